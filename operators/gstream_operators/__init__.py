@@ -1,0 +1,1 @@
+"""The stages that turn records into observations, and keep and deliver alarms."""

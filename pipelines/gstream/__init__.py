@@ -1,0 +1,1 @@
+"""Change-point detection for thousands of streams."""
