@@ -1,0 +1,47 @@
+"""A private Ray cluster of several nodes on loopback, whose nodes can be killed."""
+
+import os
+from contextlib import ExitStack, contextmanager
+from unittest import mock
+
+from gstream.ray_runtime.node import PrivateNode, private_variables
+
+# Ray notices a dead node after about five seconds with these, where its defaults take half a minute.
+QUICK_HEALTH_CHECKS = {
+    "RAY_health_check_initial_delay_ms": "1000",
+    "RAY_health_check_period_ms": "1000",
+    "RAY_health_check_failure_threshold": "4",
+}
+
+
+class Cluster:
+    """`nodes[0]` is the head, where drivers attach. Each node has a `node_id`, as in `ray.nodes()`."""
+
+    def __init__(self, stack, cpus):
+        self._stack = stack
+        self._cpus = cpus
+        self.variables = private_variables() | QUICK_HEALTH_CHECKS
+        head = stack.enter_context(PrivateNode(self.variables, cpus)).wait_until_up()
+        self.address = head.address
+        self.nodes = [head]
+
+    def add_nodes(self, count=1):
+        nodes = [
+            self._stack.enter_context(PrivateNode(self.variables, self._cpus, self.address))
+            for _ in range(count)
+        ]
+        self.nodes += [node.wait_until_up() for node in nodes]
+
+    def kill_node(self, position):
+        """SIGKILL every process of one node, and drop it from `nodes`."""
+        self.nodes.pop(position).stop()
+
+
+@contextmanager
+def ray_cluster(nodes=3, cpus=1):
+    """Inside the block, this process and its children have the token to join `cluster.address`."""
+    with ExitStack() as stack:
+        cluster = Cluster(stack, cpus)
+        cluster.add_nodes(nodes - 1)
+        stack.enter_context(mock.patch.dict(os.environ, cluster.variables))
+        yield cluster
