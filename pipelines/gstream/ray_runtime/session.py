@@ -105,6 +105,8 @@ def _connected(address: str, **options: Any) -> Iterator[None]:
             # Signals stay the caller's: Ray would take SIGTERM both in Python and in its C++ core.
             starting.enter_context(_replaced(utils, "set_sigterm_handler", lambda handler: None))
             starting.enter_context(_replaced(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True))
+            # Ray would record the command line, and with it any secret in a webhook's URL.
+            starting.enter_context(_replaced(utils, "get_entrypoint_name", lambda: "gstream"))
             starting.enter_context(_environment({"PYTHONBREAKPOINT": None}))  # Ray sets it; this undoes that.
             if "RAY_ENABLE_UV_RUN_RUNTIME_ENV" not in os.environ:  # It uploads the whole working folder.
                 starting.enter_context(_replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
