@@ -1,0 +1,1 @@
+"""Taking alarms from the outbox to files, webhooks and Alertmanager."""

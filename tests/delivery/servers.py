@@ -1,0 +1,123 @@
+"""Real receivers and brokers on loopback."""
+
+import json
+import shutil
+import socket
+import subprocess
+import threading
+import urllib.request
+from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
+
+import pytest
+
+from tests.install.watching import wait_for
+
+ALERTMANAGER = shutil.which("prometheus-alertmanager") or shutil.which("alertmanager")
+needs_alertmanager = pytest.mark.skipif(not ALERTMANAGER, reason="Alertmanager is not installed")
+needs_promtool = pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is not installed")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def get(url):
+    with urllib.request.urlopen(url, timeout=10) as response:
+        return response.read().decode()
+
+
+def assert_promtool_accepts(metrics):
+    result = subprocess.run(["promtool", "check", "metrics"], input=metrics, text=True, capture_output=True)
+    assert (result.returncode, result.stdout + result.stderr) == (0, "")
+
+
+class Receiver:
+    """Keeps every POST. `answer(body)` gives a status, or a status and headers."""
+
+    def __init__(self, answer=lambda body: 200, port=0):
+        self.requests = requests = []
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_POST(self):
+                body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+                reply = answer(body)
+                status, headers = reply if isinstance(reply, tuple) else (reply, {})
+                requests.append(
+                    SimpleNamespace(path=self.path, headers=self.headers, body=body, status=status)
+                )
+                with suppress(ConnectionError):
+                    self.send_response(status)
+                    for name, value in headers.items():
+                        self.send_header(name, value)
+                    self.end_headers()
+
+            def log_message(self, *args):
+                pass
+
+        self._server = ThreadingHTTPServer(("127.0.0.1", port), Handler)
+        self.url = f"http://127.0.0.1:{self._server.server_port}"
+
+    @property
+    def accepted(self):
+        return [request.body for request in self.requests if request.status == 200]
+
+    def __enter__(self):
+        threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self._server.shutdown()
+        self._server.server_close()
+
+
+@contextmanager
+def alertmanager(folder, port=None, notify=None):
+    """Yields `.url` and `.alerts()`. With `notify`, Alertmanager passes its notifications on to that URL."""
+    folder.mkdir(exist_ok=True)
+    route = {"receiver": "only", "group_by": ["..."], "group_wait": "200ms", "group_interval": "200ms"}
+    receiver = {"name": "only", "webhook_configs": [{"url": notify}] if notify else []}
+    (folder / "config.yml").write_text(json.dumps({"route": route, "receivers": [receiver]}))
+    address = f"127.0.0.1:{port or free_port()}"
+    options = [f"--config.file={folder}/config.yml", f"--storage.path={folder}", "--log.level=error"]
+    listening = [f"--web.listen-address={address}", "--cluster.listen-address="]
+
+    def ready():
+        with suppress(OSError):
+            return get(f"http://{address}/-/ready")
+
+    with subprocess.Popen([ALERTMANAGER, *options, *listening]) as process:
+        try:
+            wait_for(ready)
+            yield SimpleNamespace(
+                url=f"http://{address}", alerts=lambda: json.loads(get(f"http://{address}/api/v2/alerts"))
+            )
+        finally:
+            process.kill()
+
+
+class KafkaCluster:
+    """librdkafka's built-in brokers. They live inside this producer, and give each topic four partitions."""
+
+    def __init__(self, topic="records", brokers=3):
+        kafka = pytest.importorskip("confluent_kafka")
+        self._producer = kafka.Producer({"test.mock.num.brokers": brokers, "log_level": 0, "linger.ms": 0})
+        self._topic = topic
+        metadata = self._producer.list_topics(topic, timeout=20)
+        self.brokers = ",".join(f"{broker.host}:{broker.port}" for broker in metadata.brokers.values())
+        self.url = f"kafka://{self.brokers}/{topic}"
+
+    def send(self, values, partition=0):
+        """Dicts are sent as JSON."""
+        for value in values:
+            encoded = json.dumps(value, default=str) if isinstance(value, dict) else value
+            self._producer.produce(self._topic, encoded, partition=partition)
+        assert self._producer.flush(20) == 0
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._producer = None
