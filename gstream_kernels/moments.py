@@ -1,0 +1,137 @@
+"""What a history's graph says about the statistics when the order of its observations is random."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gstream_kernels.arrays import Floats
+from gstream_kernels.compiling import kernel
+from gstream_kernels.scanner import Neighbours
+
+# The ways in which two or three edges can share nodes. Each connected part is (edges, nodes).
+_PAIRS = [[(2, 2)], [(2, 3)], [(1, 2), (1, 2)]]  # one pair of nodes, a wedge, apart
+_TRIPLES = [
+    [(3, 2)],  # one pair of nodes
+    [(3, 3)],  # a wedge with one side twice, or a triangle
+    [(3, 4)],  # a star or a path
+    [(2, 2), (1, 2)],  # one pair twice, and an edge apart
+    [(2, 3), (1, 2)],  # a wedge, and an edge apart
+    [(1, 2), (1, 2), (1, 2)],  # all apart
+]
+
+
+@dataclass(frozen=True)
+class GraphSummary:
+    """The paper's p, q, p1 and q1, and the number of ordered pairs and triples of edges of each shape."""
+
+    size: int
+    k: int
+    p: float
+    q: float
+    p1: float
+    q1: float
+    pairs: Floats
+    triples: Floats
+
+    @classmethod
+    def of(cls, graph: Neighbours) -> "GraphSummary":
+        adjacency, runner_up = graph
+        size = len(adjacency)
+        in_degree = adjacency.sum(axis=0)
+        k = int(in_degree.sum()) // size
+        pairs, triples = _count_shapes(adjacency.view(np.int8) + adjacency.T.view(np.int8))
+        return cls(
+            size=size,
+            k=k,
+            p=float(pairs[0]) / size - k,
+            q=float(np.mean(in_degree**2)) - k,
+            p1=float(adjacency[runner_up, np.arange(size)].mean()),
+            q1=float(in_degree[runner_up].mean()),
+            pairs=pairs,
+            triples=triples,
+        )
+
+    @property
+    def degree_variance(self) -> float:
+        """Q - k^2. Where it is 0, D is undefined."""
+        return self.q + self.k - self.k**2
+
+    def variances(self, x: Floats) -> tuple[Floats, Floats]:
+        """Vw and Vd at the splits x."""
+        size, k, y = self.size, self.k, self.size - x
+        of_graph = k + self.p - (self.q + k) / (size - 2) - k * k * (size - 3) / ((size - 1) * (size - 2))
+        of_split = x * (x - 1) * y * (y - 1) / ((size - 1) * (size - 2) * (size - 3))
+        return of_split * max(of_graph, 0.0), x * y / (size - 1) * self.degree_variance
+
+    def skewness(self, statistic: str, x: Floats) -> Floats:
+        """The exact skewness of W, D or Z at the splits x. It is 0 where the statistic is undefined."""
+        y, ones = self.size - x, np.ones_like(x)
+        weights = {"W": ((y - 1) / self.size, (x - 1) / self.size), "D": (ones, -ones), "Z": (ones, ones)}
+        sides = _Sides(self.size, x, *weights[statistic])
+        mean = self.k * self.size * sides.expect([(1, 2)])
+        second = sum(count * sides.expect(shape) for count, shape in zip(self.pairs, _PAIRS, strict=True))
+        third = sum(count * sides.expect(shape) for count, shape in zip(self.triples, _TRIPLES, strict=True))
+        variance = second - mean**2
+        defined = variance > 1e-12 * (1 + second)
+        return np.where(defined, third - 3 * mean * variance - mean**3, 0) / np.where(defined, variance, 1) ** 1.5
+
+
+class _Sides:
+    """Expectations for a statistic that gives one weight to edges before a split and one to edges after."""
+
+    def __init__(self, size: int, x: Floats, before: Floats, after: Floats) -> None:
+        self._weights = before, after
+        steps = np.arange(6.0)[:, None]
+        # Row n holds the ways to place n given nodes, in order: before, after, or anywhere.
+        self._ways = [np.vstack([np.ones_like(x), np.cumprod(room - steps, axis=0)]) for room in (x, size - x)]
+        self._all_ways = np.concatenate([[1.0], np.cumprod(size - steps)])
+
+    def expect(self, parts: list[tuple[int, int]]) -> Floats:
+        """Edges count only if each connected part lies wholly on one side."""
+        total = np.zeros_like(self._weights[0])
+        for sides in itertools.product((0, 1), repeat=len(parts)):
+            nodes, weight = [0, 0], np.ones_like(total)
+            for side, (part_edges, part_nodes) in zip(sides, parts, strict=True):
+                nodes[side] += part_nodes
+                weight = weight * self._weights[side] ** part_edges
+            total += weight * self._ways[0][nodes[0]] * self._ways[1][nodes[1]] / self._all_ways[sum(nodes)]
+        return total
+
+
+@kernel
+def _count_shapes(links: NDArray[np.int8]) -> tuple[Floats, Floats]:
+    """Ordered pairs and triples of edges by shape. `links` counts the edges between two nodes: 0, 1 or 2."""
+    size = len(links)
+    degree, squares, cubes = np.zeros(size), np.zeros(size), np.zeros(size)
+    for i in range(size):
+        for j in range(size):
+            link = links[i, j]
+            degree[i] += link
+            squares[i] += link * link
+            cubes[i] += link * link * link
+    edges = twice = thrice = wedges = lopsided = stars = walks = closed = 0.0
+    for i in range(size):
+        edges += degree[i] / 2
+        twice += squares[i] / 2
+        thrice += cubes[i] / 2
+        wedges += (degree[i] * degree[i] - squares[i]) / 2
+        lopsided += squares[i] * degree[i] - cubes[i]  # Wedges with one side taken twice.
+        stars += (degree[i] * (degree[i] * degree[i] - 3 * squares[i]) + 2 * cubes[i]) / 6
+        for j in range(i):
+            link = links[i, j]
+            if link:
+                shared = np.int32(0)
+                for other in range(size):
+                    shared = np.int32(shared + links[i, other] * links[j, other])
+                closed += link * shared
+                walks += link * (degree[i] - link) * (degree[j] - link)
+    triangles, paths = closed / 3, walks - closed
+    wedge_and_edge = wedges * edges - lopsided - 2 * paths - 3 * stars - 3 * triangles
+    pairs, triples = np.zeros(3), np.zeros(6)
+    pairs[0], pairs[1], pairs[2] = twice, 2 * wedges, edges * edges - twice - 2 * wedges
+    triples[0], triples[1], triples[2] = thrice, 3 * lopsided + 6 * triangles, 6 * (stars + paths)
+    triples[3], triples[4] = 3 * (twice * edges - thrice - lopsided), 6 * wedge_and_edge
+    triples[5] = edges * edges * edges - triples[0] - triples[1] - triples[2] - triples[3] - triples[4]
+    return pairs, triples

@@ -1,0 +1,145 @@
+"""One window with its graphs: distance rows in, statistics out."""
+
+import functools
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from gstream_kernels.arrays import Flags, Floats, Ints, Singles, SmallInts, aligned_zeros
+from gstream_kernels.graph import RADIUS, Graphs, new_graphs
+from gstream_kernels.rule import STATISTICS, Scale
+from gstream_kernels.statistics import new_profile
+from gstream_kernels.stepping import advance, build_graph, fill_window, runners_up, whole_profile
+from gstream_kernels.window import Window, capacity_for
+
+CHUNK = 256
+"""The most rows that `Scanner.advance` takes at once."""
+
+
+class Neighbours(NamedTuple):
+    """A graph with its nodes in order of age."""
+
+    adjacency: Flags
+    runner_up: SmallInts  # Each node's (k+1)th nearest.
+
+
+class Profile(NamedTuple):
+    """One graph's statistics at each split of a stretch of the window."""
+
+    scale: Scale  # As fitted to the stretch.
+    values: Floats  # [statistic, x], where x observations of the stretch come before the split.
+
+    def peak(self, statistic: int) -> float:
+        size = self.values.shape[1]
+        scanned = self.values[statistic, size - self.scale.max_lag : size - self.scale.min_lag + 1]
+        return float(scanned.max(initial=-np.inf))
+
+
+@functools.lru_cache(maxsize=64)
+def _workspace(thread: int, size: int, graphs: int) -> tuple[Floats, Floats]:
+    """Scratch memory that a thread's scanners share, so that each of thousands of streams stays small."""
+    return new_profile(size), np.zeros((CHUNK, graphs, len(STATISTICS)))
+
+
+class Scanner:
+    def __init__(self, size: int, scales: tuple[Scale, ...], xi: float) -> None:
+        self.size, self.scales, self.xi = size, scales, xi
+        self.position = 0  # Of the next observation.
+        capacity = capacity_for(size)
+        self._window = Window(
+            aligned_zeros((capacity, capacity), np.int32),
+            np.zeros(capacity, np.int32),
+            np.zeros(capacity, np.int32),
+        )
+        self._graphs = new_graphs(len(scales), capacity)
+        self._splits = np.array([(size - scale.max_lag, size - scale.min_lag) for scale in scales])
+
+    def fill(self, rows: Singles, position: int, tags: SmallInts | None = None) -> None:
+        """Start from a full window whose first observation is number `position`."""
+        fill_window(self._window, rows.view(np.int32), position)
+        if tags is not None:
+            self._window.tags[:] = tags
+        self.position = position + self.size
+        for index, scale in enumerate(self.scales):
+            build_graph(self._window, self._graphs, index, scale.k, position, self.position)
+
+    def advance(self, rows: Singles, limits: Floats) -> Floats:
+        """Take in rows, up to the first that takes a statistic above its limit (NaN: not wanted).
+
+        Returns their peaks, as [row, scale, statistic], in memory that the next call overwrites.
+        """
+        profile, peaks = _workspace(threading.get_ident(), self.size, len(self.scales))
+        taken = advance(
+            self._window,
+            self._graphs,
+            rows[:CHUNK].view(np.int32),
+            self.position,
+            self._splits,
+            self.xi,
+            limits,
+            profile,
+            peaks,
+        )
+        self.position += taken
+        return peaks[:taken]
+
+    @property
+    def tags(self) -> SmallInts:
+        return self._window.tags
+
+    def profiles(self, start: int | None = None, tie_break: int = 0) -> list[Profile]:
+        """The statistics of the window's observations from number `start` on, as if there were no others.
+
+        A `tie_break` other than 0 settles ties afresh. A stretch too short for a graph has no profiles.
+        """
+        size = self.size if start is None else min(self.size, self.position - start)
+        window = self._window
+        if tie_break:
+            tags = np.random.default_rng([tie_break, *window.tags.view(np.uint32)[:4]])
+            window = window._replace(tags=tags.integers(2**31, size=len(window.tags), dtype=np.int32))
+        graphs: Graphs = self._graphs
+        scales = self.scales
+        if size < self.size or tie_break:
+            scales = tuple(self._fit(scale, size) for scale in self.scales) if size >= 5 else ()
+            graphs = new_graphs(len(scales), len(window.tags))
+            for index, scale in enumerate(scales):
+                build_graph(window, graphs, index, scale.k, self.position - size, self.position)
+        informative = window.flat[(self.position - 1) % len(window.flat)] < size
+        profiles = []
+        for index, scale in enumerate(scales):
+            values = new_profile(size)
+            if informative:
+                whole_profile(graphs, index, self.xi, values)
+            profiles.append(Profile(scale, values[:, :size]))
+        return profiles
+
+    def _fit(self, scale: Scale, size: int) -> Scale:
+        """A coarse graph keeps its share of a shorter stretch; a fine one keeps its k while there is room."""
+        if size == self.size:
+            return scale
+        k = max(min(scale.k, 5, size // 3), scale.k * size // self.size)
+        margin = min(scale.min_lag, self.size - scale.max_lag)
+        return Scale(min(k, size - 2), min(scale.min_lag, size), max(0, min(scale.max_lag, size - margin)))
+
+    def neighbours(self, index: int) -> Neighbours:
+        slots = self._slots()
+        bits = np.unpackbits(self._graphs.edges[index, slots].view(np.uint8), axis=1, bitorder="little")
+        runner_up = np.empty_like(slots)
+        runners_up(self._window, self._graphs, index, slots, runner_up)
+        ages = (runner_up - slots[0]) % len(self._window.tags)
+        return Neighbours(np.ascontiguousarray(bits[:, slots], bool), ages.astype(np.int32))
+
+    def distances(self) -> Singles:
+        """The window's distance matrix, oldest first."""
+        slots = self._slots()
+        distances = self._window.distances[slots][:, slots]
+        np.fill_diagonal(distances, 0)
+        return distances.view(np.float32)
+
+    def duplicated_share(self) -> float:
+        """The share of observations whose neighbours in the finest graph are all copies of them."""
+        return float(np.mean(self._graphs.nodes[0, RADIUS, self._slots()] == 0))
+
+    def _slots(self) -> Ints:
+        return np.arange(self.position - self.size, self.position) % len(self._window.tags)

@@ -1,0 +1,78 @@
+"""The kernels that move graphs along a stream of distance rows and read their statistics."""
+
+import numpy as np
+
+from gstream_kernels.arrays import Floats, Ints, SmallInts
+from gstream_kernels.compiling import hot_kernel
+from gstream_kernels.graph import SIZE, Graphs, build, graph_at, slide
+from gstream_kernels.statistics import Z, fill_profile, largest
+from gstream_kernels.window import BLOCK, Window, enter, next_in_rank, rank
+
+
+@hot_kernel
+def advance(
+    window: Window,
+    graphs: Graphs,
+    rows: SmallInts,
+    position: int,
+    splits: Ints,
+    xi: float,
+    limits: Floats,
+    profile: Floats,
+    peaks: Floats,
+) -> int:
+    """Take in observations `position` onwards until one takes a statistic above its limit. Returns how many.
+
+    `rows` are their distances. `splits` holds each graph's first and last x. A limit of NaN marks a
+    statistic that is not wanted. `peaks[i, graph, statistic]` receives the maximum over the splits.
+    """
+    capacity = len(window.tags)
+    done = 0
+    while done < len(rows):
+        start = (position + done) % capacity
+        count = min(BLOCK, len(rows) - done, capacity - start)
+        enter(window, rows[done : done + count], position + done)
+        for slot in range(start, start + count):
+            crossed = False
+            for index in range(len(splits)):
+                graph = graph_at(graphs, index)
+                first, last = splits[index, 0], splits[index, 1]
+                slide(window, graph, slot)
+                fill_profile(graph, profile, first, last, xi, not np.isnan(limits[Z]))
+                informative = window.flat[slot] < graph.totals[SIZE]
+                for statistic in range(len(limits)):
+                    if not np.isnan(limits[statistic]):
+                        peak = largest(profile, statistic, first, last) if informative else 0.0
+                        peaks[done, index, statistic] = peak
+                        crossed |= peak > limits[statistic]
+            done += 1
+            if crossed:
+                return done
+    return done
+
+
+@hot_kernel
+def fill_window(window: Window, rows: SmallInts, position: int) -> None:
+    for i in range(len(rows)):
+        enter(window, rows[i : i + 1], position + i)
+
+
+@hot_kernel
+def build_graph(window: Window, graphs: Graphs, index: int, k: int, start: int, stop: int) -> None:
+    build(window, graph_at(graphs, index), k, start, stop)
+
+
+@hot_kernel
+def whole_profile(graphs: Graphs, index: int, xi: float, profile: Floats) -> None:
+    """A graph's statistics at every split."""
+    graph = graph_at(graphs, index)
+    size = graph.totals[SIZE]
+    fill_profile(graph, profile, np.int64(1), size - 1, xi, np.bool_(True))
+
+
+@hot_kernel
+def runners_up(window: Window, graphs: Graphs, index: int, slots: Ints, out: Ints) -> None:
+    """The slot of each given node's (k+1)th nearest."""
+    graph = graph_at(graphs, index)
+    for i, node in enumerate(slots):
+        out[i] = next_in_rank(window, graph.absent, node, rank(window, node, graph.boundary[node]), 1)
