@@ -28,6 +28,12 @@ class Request:
     until: str | None = None
     timezone: str | None = None
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that is named for a role."""
+        single = (name for name in (self.time, self.weight, self.verbatim) if name is not None)
+        return (*single, *self.keys, *self.labels, *(self.coordinates or ()), *(self.features or ()))
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
@@ -48,7 +54,7 @@ class ReadOptions:
     )
     sheet: str | None = setting(None, "The worksheet to read. Default: the one that has the columns.")
     time_format: str | None = setting(
-        None, "A strftime pattern, steps, or epoch-s, -ms, -us or -ns. Default: told from the times."
+        None, "A strftime pattern, steps, excel, or epoch-s, -ms, -us or -ns. Default: told from the times."
     )
     date_order: Literal["dmy", "mdy", "ymd"] | None = setting(
         None, "The order of day, month and year in dates such as 01/02/2024, where the data cannot tell."
@@ -62,4 +68,6 @@ class ReadOptions:
         366, "A few rows more than this many days from all others are set aside. 0 keeps them."
     )
     max_line_mb: int = setting(16, "The longest line of text, in megabytes.")
-    max_decompressed_gb: float = setting(256.0, "The most that one compressed file may hold, in gigabytes.")
+    max_decompressed_gb: float | None = setting(
+        None, "The most that a compressed file may hold. Default: 500 times its size, and at least 0.25."
+    )

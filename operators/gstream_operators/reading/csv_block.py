@@ -1,0 +1,136 @@
+"""Loads a block of CSV records. Polars parses it, after a repair if any line is out of the ordinary."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from gstream_operators.reading.columns import Columns
+from gstream_operators.reading.csv_dialect import Dialect
+from gstream_operators.reading.csv_records import grammar
+from gstream_operators.reading.rows import VALUE_SHOWN, BrokenRow, Rows, Wanted, count_from, pick
+from gstream_operators.reading.text import (
+    NEWLINE,
+    QUOTE,
+    RETURN,
+    ByteRange,
+    block_bytes,
+    count_before,
+    view,
+    whole_lines,
+)
+
+
+@dataclass(frozen=True)
+class CsvBlock:
+    data: bytes | ByteRange
+    first_line: int
+    dialect: Dialect
+    repeats_header: bool = False
+
+    def portable(self) -> "CsvBlock":
+        return replace(self, data=block_bytes(self.data))
+
+    def load(self, wanted: Wanted | None) -> Rows:
+        data = whole_lines(self.data)
+        count = None if self.repeats_header else count_regular_lines(data, self.dialect)
+        broken: list[BrokenRow] = []
+        if count is None:
+            data, lines, broken = repair(data, self.first_line, self.dialect)
+            positions = pl.Series(lines, dtype=pl.Int64)
+        else:
+            positions = count_from(self.first_line, count)
+        types = pick(wanted, self.dialect.names)
+        # Where semicolons separate, a point in a number may well group thousands.
+        as_text = self.dialect.separator != ","
+        try:
+            columns = self._parse(data, types, as_text)
+        except pl.exceptions.ComputeError:
+            columns = self._parse(data, types, as_text=True)
+        return Rows(columns, positions, self.dialect.names, typed=False, broken=broken)
+
+    def _parse(self, data: bytes, types: Wanted, as_text: bool) -> dict[str, pl.Series]:
+        if not types:
+            return {}
+        places = {name: str(at) for at, name in enumerate(self.dialect.names) if name in types}
+        schema: dict[str, pl.DataType] = {str(at): pl.String() for at in range(self.dialect.width)}
+        if not as_text:
+            schema |= {place: pl.Float64() for name, place in places.items() if types[name] == pl.Float64}
+        # A header of our own also keeps Polars from taking the first bytes for those of a compressed file.
+        header = self.dialect.separator.join(schema).encode() + b"\n"
+        frame = pl.read_csv(
+            header + data, schema=schema, separator=self.dialect.separator, columns=list(places.values())
+        )
+        return {name: frame.get_column(place) for name, place in places.items()}
+
+
+def count_regular_lines(data: bytes, dialect: Dialect) -> int | None:
+    """The number of lines, if each is one record: the right fields, not all empty, in standard quotes.
+
+    Polars does not check this for the columns that it is not asked for.
+    """
+    codes = view(data)
+    separator = ord(dialect.separator)
+    is_separator = codes == separator
+    ends = np.flatnonzero(codes == NEWLINE)
+    separators = count_before(is_separator, ends)
+    content = ends - np.cumsum(codes[ends - 1] == RETURN) - np.arange(len(ends))
+    if b'"' in data:
+        quotes = np.flatnonzero(codes == QUOTE)
+        quotes_before = np.searchsorted(quotes, ends)
+        if (quotes_before % 2).any():
+            return None
+        opening, closing = quotes[::2], quotes[1::2]
+        borders = np.zeros(256, np.bool_)
+        borders[[separator, NEWLINE, RETURN, QUOTE]] = True
+        if not (borders[codes[opening - 1]].all() and borders[codes[closing + 1]].all()):
+            return None
+        quoted = np.cumsum(count_before(is_separator, closing) - count_before(is_separator, opening))
+        separators -= np.concatenate([[0], quoted])[quotes_before // 2]
+        content -= quotes_before
+    gaps = dialect.width - 1
+    regular = (np.diff(separators, prepend=0) == gaps).all() and (np.diff(content, prepend=0) > gaps).all()
+    return len(ends) if regular else None
+
+
+def repair(data: bytes, first_line: int, dialect: Dialect) -> tuple[bytes, list[int], list[BrokenRow]]:
+    """Regular CSV in the dialect's layout, the line on which each record began, and the rows beyond repair."""
+    syntax = grammar(dialect.separator)
+    separator, anchor = syntax.separator, dialect.anchor
+    nothing = b' \t"\x1a\0' + separator
+    layout, moved = dialect, None
+    kept: list[bytes] = []
+    lines: list[int] = []
+    broken: list[BrokenRow] = []
+    for start, _, record in syntax.records(data.splitlines()):
+        if not record.strip(nothing):
+            continue
+        if anchor is not None and anchor in record and (names := dialect.repeated_header(record)):
+            layout = dialect if names == dialect.names else Dialect(dialect.separator, names, len(names))
+            moved = _places(dialect, layout)
+            continue
+        if moved is not None or b'"' in record or record.count(separator) != dialect.width - 1:
+            fields = syntax.fields(record)
+            if fields is None or not _fits(fields, layout):
+                reason = "unbalanced quotes" if fields is None else "wrong number of fields"
+                broken.append((first_line + start, reason, record.decode()[:VALUE_SHOWN]))
+                continue
+            if moved is not None:
+                fields = [b"" if place is None else fields[place] for place in moved]
+            record = syntax.join((fields + [b""] * dialect.width)[: dialect.width])
+        kept.append(record)
+        lines.append(first_line + start)
+    return b"\n".join([*kept, b""]), lines, broken
+
+
+def _fits(fields: list[bytes], layout: Dialect) -> bool:
+    return len(fields) >= len(layout.names) and not b"".join(fields[layout.width :]).strip()
+
+
+def _places(dialect: Dialect, layout: Dialect) -> list[int | None] | None:
+    """Where each of the dialect's columns stands in another layout. None if they stand where they did."""
+    if layout is dialect:
+        return None
+    columns = Columns(layout.names)
+    places: dict[str | None, int] = {name: at for at, name in enumerate(layout.names)}
+    return [places.get(columns.find(name)) for name in dialect.names]
