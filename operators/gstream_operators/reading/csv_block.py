@@ -65,7 +65,7 @@ class CsvBlock:
 
 
 def count_regular_lines(data: bytes, dialect: Dialect) -> int | None:
-    """The number of lines, if each is one record: the right fields, not all empty, in standard quotes.
+    """The number of lines, if each is a record of the right fields, not all empty, in standard quotes.
 
     Polars does not check this for the columns that it is not asked for.
     """
@@ -94,7 +94,7 @@ def count_regular_lines(data: bytes, dialect: Dialect) -> int | None:
 
 
 def repair(data: bytes, first_line: int, dialect: Dialect) -> tuple[bytes, list[int], list[BrokenRow]]:
-    """Regular CSV in the dialect's layout, the line on which each record began, and the rows beyond repair."""
+    """Regular CSV in the dialect's layout, the first line of each record, and the rows beyond repair."""
     syntax = grammar(dialect.separator)
     separator, anchor = syntax.separator, dialect.anchor
     nothing = b' \t"\x1a\0' + separator

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Literal
 
 from gstream_kernels.errors import InputError
@@ -14,10 +15,12 @@ from gstream_operators.reading.json_block import JsonBlock, parse_record
 from gstream_operators.reading.json_structure import OnePerLine, preamble_length
 from gstream_operators.reading.limits import MAX_RECORD_LINES, MEGABYTE, check_line_length
 from gstream_operators.reading.options import Format, ReadOptions
-from gstream_operators.reading.text import count_line_ends, line_start
+from gstream_operators.reading.text import contains, count_line_ends, line_start
 
 Layout = Literal["csv", "lines", "array", "objects"]
 """CSV, JSON Lines, a JSON array, or JSON objects that each run over several lines."""
+
+_LINE = re.compile(rb"[^\r\n]*+(?:\r\n|\r|\n)|[^\r\n]+")
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,7 @@ class Cutter:
         """Settle the dialect if the lines allow it. Returns the bytes that come before the first record."""
         count = SNIFFED_LINES + (self._options.header_line or 0)
         blank = len(data) - len(data.lstrip(b"\r\n")) if self._options.header_line is None else 0
-        lines = data[blank:].splitlines(keepends=True)[:count]
+        lines = [found[0] for found in islice(_LINE.finditer(data, blank), count)]
         found = sniff([line.rstrip(b"\r\n") for line in lines], self._wanted, self._options, final)
         if found is None:
             return 0
@@ -149,7 +152,7 @@ def _whole_records(body: bytes, dialect: Dialect) -> int:
 
 def _last_header(body: bytes, dialect: Dialect) -> tuple[str, ...] | None:
     """The names in the last header among the records, where exports were joined end to end."""
-    if dialect.anchor is None or dialect.anchor not in body:
+    if dialect.anchor is None or not contains(body, dialect.anchor):
         return None
     names = None
     as_field = re.escape(dialect.anchor) + rb'[" ]*(?![^\r\n%s])[^\r\n]*' % re.escape(

@@ -33,6 +33,7 @@ from gstream_operators.reading.limits import MEGABYTE
 from gstream_operators.reading.options import ReadOptions, Request
 from gstream_operators.reading.pieces import Input, cut, expand
 from gstream_operators.reading.plan import ReadPlan
+from gstream_operators.reading.read import read
 from gstream_operators.reading.rows import Piece
 from gstream_operators.reading.text import block_bytes
 
@@ -88,6 +89,8 @@ def settle(
     since, until = plan.span
     if since is not None and until is not None and since >= until:
         raise InputError(f"--since {request.since} is not before --until {request.until}.")
+    if request.where is not None:  # So that a condition on the wrong type is refused before the run begins.
+        read(samples[0].piece, replace(plan, options=replace(options, strict=False)))
     return plan
 
 

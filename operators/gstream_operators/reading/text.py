@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from gstream_kernels.errors import InputError
@@ -47,6 +48,11 @@ def whole_lines(data: bytes | ByteRange) -> bytes:
 
 def view(data: bytes) -> NDArray[np.uint8]:
     return np.frombuffer(data, np.uint8)
+
+
+def contains(data: bytes, part: bytes) -> bool:
+    """Several times quicker than `in` for a short part of a large block."""
+    return bool(pl.Series([data]).bin.contains(part).item())
 
 
 def count_line_ends(data: bytes) -> int:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Literal
 
@@ -15,6 +16,7 @@ ValueKind = Literal["number", "time", "truth", "text"]
 
 _QUOTED = re.compile(r"'(?:[^']|'')*'" + r'|"(?:[^"]|"")*"')
 _ROW = "gstream_row"
+_TYPE_ERRORS = (pl.exceptions.ComputeError, pl.exceptions.InvalidOperationError, pl.exceptions.SchemaError)
 
 
 @cache
@@ -25,12 +27,12 @@ def named_columns(condition: str) -> tuple[str, ...]:
     if re.search(r"\bselect\b|\bread_\w+\s*\(|--|/\*|\$", bare, re.IGNORECASE):
         raise InputError("--where takes a condition on one row, without a subquery or a comment.")
     try:
-        expression = pl.sql_expr(condition)
+        names = tuple(dict.fromkeys(pl.sql_expr(condition).meta.root_names()))
+        # The types are not known yet, but this already refuses an aggregate or a window function.
+        with suppress(*_TYPE_ERRORS):
+            pl.LazyFrame(schema=names).sql(f"SELECT 1 FROM self WHERE ({condition})")
     except pl.exceptions.PolarsError as error:
-        raise InputError(f"--where {condition!r} is not an SQL condition: {first_line(error)}") from error
-    names = tuple(dict.fromkeys(expression.meta.root_names()))
-    if names and not expression.meta.is_row_separable():
-        raise InputError(f"--where {condition!r} depends on other rows. It must be a condition on one row.")
+        raise InputError(f"--where {condition!r} is not a condition on one row: {first_line(error)}") from error
     return names
 
 
