@@ -9,6 +9,7 @@ import pytest
 
 from gstream.ray_runtime import keeper, ray_session
 from gstream_kernels.errors import InputError
+from tests.delivery.servers import free_port
 from tests.install.watching import assert_only_loopback, needs_strace, processes_in, traced, wait_for
 
 HOLD_AN_ACTOR = """
@@ -126,8 +127,12 @@ def test_a_process_that_was_not_checked_is_never_started(monkeypatch, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-def test_rays_word_for_a_public_local_cluster_is_refused(monkeypatch):
+@pytest.mark.parametrize(
+    ("address", "message"),
+    [("local", "HOST:PORT"), ("ray://127.0.0.1:{}", "HOST:PORT"), ("127.0.0.1:{}", "No Ray cluster answers")],
+)
+def test_a_bad_address_is_refused_before_ray_sees_it(monkeypatch, address, message):
     monkeypatch.setattr("ray.is_initialized", lambda: False)
     monkeypatch.setattr("ray.init", lambda *args, **kwargs: pytest.fail("Ray was started"))
-    with pytest.raises(InputError, match="--address"), ray_session("local"):
+    with pytest.raises(InputError, match=message), ray_session(address.format(free_port())):
         pass

@@ -3,6 +3,7 @@
 import ipaddress
 import logging
 import os
+import socket
 import sys
 import threading
 from collections.abc import Iterator, Mapping
@@ -12,6 +13,8 @@ from urllib.parse import urlsplit
 
 from gstream.ray_runtime.node import PrivateNode, foreign_variables, private_variables
 from gstream_kernels.errors import InputError
+
+CONNECT_SECONDS = 10
 
 
 class _SharedConnection:
@@ -83,15 +86,29 @@ def _private(cpus: int | None) -> Iterator[None]:
 def _joined(address: str) -> Iterator[None]:
     from ray.exceptions import RayError
 
-    if address == "local":  # Ray's word for a new cluster with its own defaults, which are not private.
-        raise InputError("--address takes HOST:PORT or auto. Leave it out for a local Ray.")
+    if address != "auto":
+        _check_that_it_answers(address)
     with ExitStack() as stack:
         _reread_credentials()
         try:
             stack.enter_context(_connected(address))
         except (ConnectionError, RayError, RuntimeError, ValueError) as error:
-            raise InputError(f"Cannot join the Ray cluster at {address}: {error}") from error
+            raise InputError(
+                f"Cannot join the Ray cluster at {address}. Run gstream on one of its nodes, with its "
+                f"token and its versions of Ray and Python. Ray says: {error}"
+            ) from error
         yield
+
+
+def _check_that_it_answers(address: str) -> None:
+    """Ray would try a mistyped address for minutes. It would also take "local" for a new, public cluster."""
+    host, _, port = address.rpartition(":")
+    if not host or "/" in host or not port.isdecimal() or int(port) > 65_535:
+        raise InputError("--address takes auto, or the head's HOST:PORT. Leave it out for a local Ray.")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), CONNECT_SECONDS).close()
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"No Ray cluster answers at {address}: {error}") from error
 
 
 @contextmanager
