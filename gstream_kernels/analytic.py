@@ -136,4 +136,6 @@ def _nu(x: Floats) -> Floats:
     """Siegmund's correction for watching a process at whole steps only."""
     half = x / 2
     above_half = erf(half / math.sqrt(2)) / 2
-    return np.asarray(above_half / half / (half * (above_half + 0.5) + np.exp(-half * half / 2) / math.sqrt(2 * math.pi)))
+    return np.asarray(
+        above_half / half / (half * (above_half + 0.5) + np.exp(-half * half / 2) / math.sqrt(2 * math.pi))
+    )

@@ -43,13 +43,13 @@ class Family(NamedTuple):
 FAMILIES = tuple(
     Family(kind, width)
     for kind, widths in {
-        "normal": (1, 2, 3, 5, 10, 25, 80, 300),
+        "normal": (1, 2, 3, 5, 10, 25, 80, 400),
         "uniform": (2, 8, 60),
         "exponential": (4, 40),
-        "t": (3, 15, 100),
-        "log-normal": (2, 8, 40, 200),
-        "clusters": (4, 30),
-        "fading": (50,),
+        "t": (3, 15, 60, 300),
+        "log-normal": (2, 8, 40, 150, 600),
+        "clusters": (4, 12, 40, 120),
+        "fading": (10, 60),
         "counts": (6, 30),
         "sparse counts": (100,),
     }.items()

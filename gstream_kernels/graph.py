@@ -61,7 +61,9 @@ def new_graphs(count: int, capacity: int) -> Graphs:
 def graph_at(graphs: Graphs, index: int) -> Graph:
     nodes = graphs.nodes[index]
     totals, edges = graphs.totals[index], graphs.edges[index]
-    return Graph(totals, edges, nodes[0], nodes[1], nodes[2], nodes[3], nodes[4], nodes[5], nodes[6], nodes[7])
+    return Graph(
+        totals, edges, nodes[0], nodes[1], nodes[2], nodes[3], nodes[4], nodes[5], nodes[6], nodes[7]
+    )
 
 
 @inline

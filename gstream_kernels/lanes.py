@@ -171,7 +171,9 @@ def where_equal(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Typed:
 @_typed
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Typed:
     """a * b + c, rounded once."""
-    return a(a, a, a), lambda context, builder, signature, args: _call(builder, "fma", args[0].type, list(args))
+    return a(a, a, a), lambda context, builder, signature, args: _call(
+        builder, "fma", args[0].type, list(args)
+    )
 
 
 @_typed

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 
 class MetricKind(NamedTuple):
-    squared: bool  # Sum squared differences, not absolute ones. The root changes no neighbour, so none is taken.
+    squared: (
+        bool  # Sum squared differences, not absolute ones. The root changes no neighbour, so none is taken.
+    )
 
 
 METRICS = {

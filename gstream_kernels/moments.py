@@ -1,12 +1,13 @@
 """What a history's graph says about the statistics when the order of its observations is random."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gstream_kernels.arrays import Floats
+from gstream_kernels.arrays import Floats, Ints
 from gstream_kernels.compiling import kernel
 from gstream_kernels.scanner import Neighbours
 
@@ -32,6 +33,7 @@ class GraphSummary:
     q: float
     p1: float
     q1: float
+    clumping: float  # See `_clumping`.
     pairs: Floats
     triples: Floats
 
@@ -41,7 +43,8 @@ class GraphSummary:
         size = len(adjacency)
         in_degree = adjacency.sum(axis=0)
         k = int(in_degree.sum()) // size
-        pairs, triples = _count_shapes(adjacency.view(np.int8) + adjacency.T.view(np.int8))
+        links = np.ascontiguousarray(adjacency.view(np.int8) + adjacency.T.view(np.int8))
+        pairs, triples = _count_shapes(links)
         return cls(
             size=size,
             k=k,
@@ -49,6 +52,7 @@ class GraphSummary:
             q=float(np.mean(in_degree**2)) - k,
             p1=float(adjacency[runner_up, np.arange(size)].mean()),
             q1=float(in_degree[runner_up].mean()),
+            clumping=_clumping(np.nonzero(adjacency)[1].reshape(size, k).copy()) / math.sqrt(pairs[0]),
             pairs=pairs,
             triples=triples,
         )
@@ -75,7 +79,10 @@ class GraphSummary:
         third = sum(count * sides.expect(shape) for count, shape in zip(self.triples, _TRIPLES, strict=True))
         variance = second - mean**2
         defined = variance > 1e-12 * (1 + second)
-        return np.where(defined, third - 3 * mean * variance - mean**3, 0) / np.where(defined, variance, 1) ** 1.5
+        return (
+            np.where(defined, third - 3 * mean * variance - mean**3, 0)
+            / np.where(defined, variance, 1) ** 1.5
+        )
 
 
 class _Sides:
@@ -85,7 +92,9 @@ class _Sides:
         self._weights = before, after
         steps = np.arange(6.0)[:, None]
         # Row n holds the ways to place n given nodes, in order: before, after, or anywhere.
-        self._ways = [np.vstack([np.ones_like(x), np.cumprod(room - steps, axis=0)]) for room in (x, size - x)]
+        self._ways = [
+            np.vstack([np.ones_like(x), np.cumprod(room - steps, axis=0)]) for room in (x, size - x)
+        ]
         self._all_ways = np.concatenate([[1.0], np.cumprod(size - steps)])
 
     def expect(self, parts: list[tuple[int, int]]) -> Floats:
@@ -135,3 +144,36 @@ def _count_shapes(links: NDArray[np.int8]) -> tuple[Floats, Floats]:
     triples[3], triples[4] = 3 * (twice * edges - thrice - lopsided), 6 * wedge_and_edge
     triples[5] = edges * edges * edges - triples[0] - triples[1] - triples[2] - triples[3] - triples[4]
     return pairs, triples
+
+
+@kernel
+def _clumping(targets: Ints) -> float:
+    """About the greatest eigenvalue of the centred, symmetric adjacency matrix. `targets` is [node, k].
+
+    W is a quadratic form in that matrix, so this eigenvalue sets its far tail. It is large where the data
+    fall into clusters, which the skewness alone understates.
+    """
+    size, k = targets.shape
+    vector, image = np.empty(size), np.empty(size)
+    for node in range(size):
+        vector[node] = math.sin(node * node * 0.7548776662 + 1)
+    value = 0.0
+    for _ in range(24):
+        mean = length = 0.0
+        for node in range(size):
+            mean += vector[node] / size
+        for node in range(size):
+            length += (vector[node] - mean) * (vector[node] - mean)
+        for node in range(size):
+            vector[node], image[node] = (vector[node] - mean) / math.sqrt(length + 1e-300), 0.0
+        for node in range(size):
+            gathered, own = 0.0, vector[node]
+            for target in targets[node]:
+                gathered += vector[np.uintp(target)]
+                image[np.uintp(target)] += own
+            image[node] += gathered
+        value = 0.0
+        for node in range(size):
+            value += vector[node] * image[node]
+            vector[node] = image[node] + 0.5 * k * vector[node]  # The shift favours positive eigenvalues.
+    return value

@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gstream_kernels.errors import InputError
 from gstream_kernels.metrics import METRICS
@@ -68,6 +68,12 @@ class Rule:
                 f"not {rule.history}. Give a longer history, or use the threshold 'table'."
             )
         return rule
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Rule":
+        """Undoes `vars(rule)` after a trip through JSON."""
+        sequences: dict[str, Any] = {name: tuple(state[name]) for name in ("statistics", "periods")}
+        return cls(**state | sequences | {"scales": tuple(Scale(*scale) for scale in state["scales"])})
 
     @property
     def needs_table(self) -> bool:

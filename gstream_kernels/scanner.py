@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ class Neighbours(NamedTuple):
     runner_up: SmallInts  # Each node's (k+1)th nearest.
 
 
-class Profile(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Profile:
     """One graph's statistics at each split of a stretch of the window."""
 
     scale: Scale  # As fitted to the stretch.
@@ -59,7 +61,7 @@ class Scanner:
         """Start from a full window whose first observation is number `position`."""
         fill_window(self._window, rows.view(np.int32), position)
         if tags is not None:
-            self._window.tags[:] = tags
+            self._window.tags[np.arange(position, position + self.size) % len(self._window.tags)] = tags
         self.position = position + self.size
         for index, scale in enumerate(self.scales):
             build_graph(self._window, self._graphs, index, scale.k, position, self.position)
@@ -86,7 +88,7 @@ class Scanner:
 
     @property
     def tags(self) -> SmallInts:
-        return self._window.tags
+        return self._window.tags[self._slots()]
 
     def profiles(self, start: int | None = None, tie_break: int = 0) -> list[Profile]:
         """The statistics of the window's observations from number `start` on, as if there were no others.
@@ -96,7 +98,7 @@ class Scanner:
         size = self.size if start is None else min(self.size, self.position - start)
         window = self._window
         if tie_break:
-            tags = np.random.default_rng([tie_break, *window.tags.view(np.uint32)[:4]])
+            tags = np.random.default_rng([tie_break, *self.tags[-4:].view(np.uint32)])
             window = window._replace(tags=tags.integers(2**31, size=len(window.tags), dtype=np.int32))
         graphs: Graphs = self._graphs
         scales = self.scales

@@ -11,7 +11,19 @@ import numpy as np
 
 from gstream_kernels.arrays import SmallInts
 from gstream_kernels.compiling import inline, routine
-from gstream_kernels.lanes import LANES, at_most, count_bits, lane_numbers, least, load, maximum, minimum, splat, total, where_equal
+from gstream_kernels.lanes import (
+    LANES,
+    at_most,
+    count_bits,
+    lane_numbers,
+    least,
+    load,
+    maximum,
+    minimum,
+    splat,
+    total,
+    where_equal,
+)
 
 BLOCK = 8
 """Observations that may be entered before the graphs take them in. The ring has this many slots to spare."""
@@ -34,7 +46,7 @@ def capacity_for(size: int) -> int:
 
 
 @inline
-def _scramble(value: int) -> int:
+def scramble(value: int) -> int:
     value = ((value ^ (value >> 16)) * 0x21F0AAAD) & 0xFFFFFFFF
     value = ((value ^ (value >> 15)) * 0x735A2D97) & 0xFFFFFFFF
     return value ^ (value >> 15)
@@ -78,11 +90,13 @@ def _mark(window: Window, position: int) -> None:
     # random graph, and raise their false alarms together.
     shape = (near < far) + 2 * (near > far) if position > 1 else 0
     seed = window.tags[last] if position else 0
-    window.tags[slot] = _scramble((seed + position * 0x9E3779B1 + shape) & 0xFFFFFFFF)
+    window.tags[slot] = scramble((seed + position * 0x9E3779B1 + shape) & 0xFFFFFFFF)
 
     flat = min(position + 1, 2)
     if near == distances[last, other]:
-        while flat <= min(window.flat[last], position, capacity - BLOCK - 1) and distances[slot, other] == near:
+        while (
+            flat <= min(window.flat[last], position, capacity - BLOCK - 1) and distances[slot, other] == near
+        ):
             flat += 1
             other = slot_before(other, capacity)
     window.flat[slot] = flat
@@ -91,7 +105,7 @@ def _mark(window: Window, position: int) -> None:
 @inline
 def rank(window: Window, node: int, other: int) -> int:
     """A number that orders the others as seen from `node`: by distance, then by the pair's hash."""
-    luck = _scramble((window.tags[node] + window.tags[other]) & 0xFFFFFFFF) >> 13
+    luck = scramble((window.tags[node] + window.tags[other]) & 0xFFFFFFFF) >> 13
     return int(np.int64(window.distances[node, other]) << 32 | luck << _SLOT_BITS | other)
 
 

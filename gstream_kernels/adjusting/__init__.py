@@ -1,0 +1,1 @@
+"""What `adjust="auto"` learns from a stream's past: units, cycles and serial dependence."""

@@ -1,0 +1,199 @@
+"""Removes serial dependence: each feature is replaced by what its own past does not predict.
+
+A feature y is first smoothed, u[t] = y[t] + memory * u[t-1], and u is then predicted from its last few values.
+With no memory that is an autoregression; with memory it also follows a slow drift under noise, which no short
+autoregression can. Sums here run in a fixed order, so that the same past gives the same filter to the bit.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gstream_kernels.adjusting.need import predictable
+from gstream_kernels.arrays import Flags, Floats
+from gstream_kernels.compiling import hot_kernel, kernel, routine
+
+_MEMORIES = (0.0, 0.35, 0.55, 0.7, 0.8, 0.87, 0.92, 0.95)
+_MAX_ORDER = 8
+_MAX_ORDER_WITH_MEMORY = 2
+_PRIMING = 40
+_FACTORS = 3
+
+
+@dataclass
+class Filter:
+    memory: Floats
+    weights: Floats  # [lag - 1, feature]
+    smoothed: Floats  # The latest values of u, newest first.
+
+    @classmethod
+    def learn(cls, rows: Floats) -> "Filter | None":
+        """A filter for the features of these centred rows that need one."""
+        needy = _dependent(rows)
+        if not needy.any():
+            return None
+        memory, weights = np.zeros(len(needy)), np.zeros((_MAX_ORDER, len(needy)))
+        _fit(np.ascontiguousarray(rows.T), needy, memory, weights)
+        order = int(np.flatnonzero(weights.any(axis=1)).max(initial=0)) + 1
+        return cls(memory, weights[:order].copy(), np.zeros((order, len(needy))))
+
+    @property
+    def filtered(self) -> Flags:
+        return np.asarray(self.weights.any(axis=0))
+
+    def start(self, rows: Floats) -> Floats:
+        """Filter rows that have no past. Their mirror image stands in for one."""
+        lead = rows[min(_PRIMING, len(rows) - 1) : 0 : -1]
+        self.smoothed[:] = (lead[:5].mean(axis=0) if len(lead) else rows[0]) / (1 - self.memory)
+        self.apply(lead)
+        return self.apply(rows)
+
+    def apply(self, rows: Floats) -> Floats:
+        residuals = np.array(rows, order="C")
+        _whiten(residuals, self.memory, self.weights, self.smoothed)
+        return residuals
+
+
+def leading_directions(rows: Floats) -> Floats:
+    """The few directions in which centred rows vary most, as [direction, feature].
+
+    A drift that many features share can be too faint in each for its own filter, and plain in their sum.
+    """
+    directions = np.zeros((min(_FACTORS, rows.shape[1] // 2), rows.shape[1]))
+    _power_iteration(np.array(rows, order="C"), directions)
+    return directions
+
+
+def project(rows: Floats, directions: Floats) -> Floats:
+    """rows @ directions.T, with the same result for a row whatever rows come with it."""
+    scores = np.zeros((len(rows), len(directions)))
+    _project(np.ascontiguousarray(rows), np.ascontiguousarray(directions), scores)
+    return scores
+
+
+def _dependent(rows: Floats) -> Flags:
+    """Tries the last value, its opposite, and a slow average as guesses."""
+    count = len(rows)
+    last = np.vstack([np.zeros_like(rows[:1]), rows[:-1]])
+    slow = last.copy()
+    width = rows.shape[1]
+    _whiten(slow, np.full(width, 0.9), np.zeros((1, width)), np.zeros((1, width)))
+    slow_bias = 10 * (1 - 0.9 ** np.arange(count)) / count
+    needy = predictable(rows, last, 1 / count) | predictable(rows, slow, slow_bias)
+    return needy | predictable(rows, -last, -4 / count)
+
+
+@hot_kernel
+def _whiten(rows: Floats, memory: Floats, weights: Floats, smoothed: Floats) -> None:
+    order, width = weights.shape
+    for row in rows:
+        for feature in range(width):
+            row[feature] += memory[feature] * smoothed[0, feature]
+        for feature in range(width):
+            newest = residual = row[feature]
+            for lag in range(order):
+                residual -= weights[lag, feature] * smoothed[lag, feature]
+                newest, smoothed[lag, feature] = smoothed[lag, feature], newest
+            row[feature] = residual
+
+
+@kernel
+def _fit(features: Floats, needy: Flags, memories: Floats, weights: Floats) -> None:
+    """For each needy feature, the memory and order with the best penalised fit, by Burg's method."""
+    count = features.shape[1]
+    forward, backward = np.empty(count), np.empty(count)
+    trial = np.empty(_MAX_ORDER)
+    penalty = math.log(count)
+    for feature in range(len(features)):
+        if not needy[feature]:
+            continue
+        best = np.inf
+        for memory in _MEMORIES:
+            _smooth(features[feature], memory, forward, backward)
+            most = min(_MAX_ORDER_WITH_MEMORY if memory else _MAX_ORDER, max(1, count // 15))
+            for order in range(1, most + 1):
+                error = _raise_order(forward, backward, trial, order)
+                cost = count * math.log(error + 1e-300) + penalty * order + (2.0 if memory else 0.0)
+                if cost < best and (not memory or trial[0] > 0):
+                    best, memories[feature] = cost, memory
+                    for lag in range(_MAX_ORDER):
+                        weights[lag, feature] = trial[lag] if lag < order else 0.0
+
+
+@routine
+def _smooth(series: Floats, memory: float, forward: Floats, backward: Floats) -> None:
+    level = 0.0
+    for t in range(min(_PRIMING, len(series) - 1), 0, -1):
+        level = series[t] + memory * level
+    for t in range(len(series)):
+        level = series[t] + memory * level
+        forward[t] = backward[t] = level
+
+
+@routine
+def _raise_order(forward: Floats, backward: Floats, weights: Floats, order: int) -> float:
+    """One step of Burg's recursion. Returns the mean squared error of prediction."""
+    count = len(forward) - order
+    cross = power = 0.0
+    for t in range(count):
+        cross += forward[t + order] * backward[t]
+        power += forward[t + order] * forward[t + order] + backward[t] * backward[t]
+    reflection = 2 * cross / power if power else 0.0
+    if order == 1:
+        # A short sample understates persistence, and what a filter leaves of it raises false alarms.
+        reflection = min(reflection + (1 + 3 * reflection) / count, 1.0)
+    error = 0.0
+    for t in range(count):
+        ahead, behind = forward[t + order], backward[t]
+        forward[t + order], backward[t] = ahead - reflection * behind, behind - reflection * ahead
+        if t + order >= min(_MAX_ORDER, len(forward) // 15):  # All orders are judged on the same rows.
+            error += forward[t + order] * forward[t + order]
+    for lag in range(order // 2):
+        low, high = weights[lag], weights[order - 2 - lag]
+        weights[lag], weights[order - 2 - lag] = low - reflection * high, high - reflection * low
+    weights[order - 1] = reflection
+    return error
+
+
+@hot_kernel
+def _project(rows: Floats, directions: Floats, scores: Floats) -> None:
+    for i in range(len(rows)):
+        for j in range(len(directions)):
+            scores[i, j] = _dot(rows[i], directions[j])
+
+
+@routine
+def _dot(a: Floats, b: Floats) -> float:
+    first = second = third = fourth = 0.0
+    whole = len(a) & ~3
+    for i in range(0, whole, 4):
+        first += a[i] * b[i]
+        second += a[i + 1] * b[i + 1]
+        third += a[i + 2] * b[i + 2]
+        fourth += a[i + 3] * b[i + 3]
+    for i in range(whole, len(a)):
+        first += a[i] * b[i]
+    return (first + second) + (third + fourth)
+
+
+@kernel
+def _power_iteration(rows: Floats, directions: Floats) -> None:
+    """Overwrites the rows with what the directions leave of them."""
+    following = np.empty(rows.shape[1])
+    for direction in directions:
+        for feature in range(len(direction)):
+            direction[feature] = 1 + math.sin(feature * 12.9898)
+        for _ in range(12):
+            following[:] = 0
+            for row in rows:
+                score = _dot(row, direction)
+                for feature in range(len(row)):
+                    following[feature] += score * row[feature]
+            length = math.sqrt(_dot(following, following))
+            for feature in range(len(direction)):
+                direction[feature] = following[feature] / length if length > 1e-150 else 0.0
+        for row in rows:
+            score = _dot(row, direction)
+            for feature in range(len(row)):
+                row[feature] -= score * direction[feature]

@@ -1,0 +1,28 @@
+"""Where in a stretch of the window its change lies."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gstream_kernels.scanner import Profile
+from gstream_kernels.statistics import D, W
+
+
+class Estimate(NamedTuple):
+    lag: int  # Observations since the change.
+    strength: float
+
+
+def locate(profiles: list[Profile], statistic: str, xi: float) -> Estimate:
+    """The split with the most evidence, among all splits.
+
+    An early alarm's best scanned split sits at the minimum lag, before the true change, so shorter lags count.
+    """
+    of_location = 0.0 if statistic == "M" and not xi else 1.0
+    of_spread = 0.0 if statistic == "W" else 1.0
+    evidence = np.max(
+        [of_location * np.maximum(p.values[W], 0) ** 2 + of_spread * p.values[D] ** 2 for p in profiles],
+        axis=0,
+    )
+    split = 1 + int(np.argmax(evidence[1:]))
+    return Estimate(len(evidence) - split, float(evidence[split]))

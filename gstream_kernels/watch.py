@@ -1,0 +1,229 @@
+"""Turns one statistic's threshold crossings into alarms: one for each change.
+
+While a change is still in the window it keeps the statistic high. A crossing is then a new change only if
+the observations since the last one, taken by themselves, cross the threshold too.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gstream_kernels.arrays import Words
+from gstream_kernels.change import Change, Evidence
+from gstream_kernels.explaining import explain, heatmap
+from gstream_kernels.learning import Learner
+from gstream_kernels.locating import Estimate, locate
+from gstream_kernels.metrics import METRICS
+from gstream_kernels.past import Batch
+from gstream_kernels.recorder import Recorder
+from gstream_kernels.rule import STATISTICS, Rule
+from gstream_kernels.scanner import CHUNK, Profile, Scanner
+from gstream_kernels.snapshot import State
+from gstream_kernels.table import Table
+
+_MANY_DUPLICATES = 0.5
+_OTHER_TIE_BREAKS = (1, 2)
+
+
+@dataclass
+class _Episode:
+    """An open alarm. Its change estimate is where the learner's regime starts."""
+
+    change: Change
+    detected: int  # The observation that opened it.
+    earliest: int  # The change before it, which bounds its estimate.
+    strength: float  # Of the best estimate so far.
+    refine_at: int  # Refinements come at doubling intervals.
+    reported: bool  # False while its severity is too low.
+
+
+class Watch:
+    def __init__(self, rule: Rule, statistic: str, table: Table | None) -> None:
+        self.rule, self.statistic = rule, statistic
+        self.learner = Learner(rule, statistic, table)
+        self.recorder = Recorder.empty()
+        self.ids: Words | None = None  # Of the columns, in a sparse stream.
+        self.events: list[Change] = []  # Each new state of an alarm, in order, until the caller takes them.
+        self._row = STATISTICS.index(statistic)
+        self._limits = np.full(len(STATISTICS), np.nan)
+        self._episode: _Episode | None = None
+
+    @property
+    def monitored(self) -> int:
+        return max(0, self.learner.past.count - self.rule.history)
+
+    def feed(self, batch: Batch) -> None:
+        learner, past = self.learner, self.learner.past
+        done, count = 0, len(batch.times)
+        while done < count:
+            size = min(count - done, CHUNK, past.keep, learner.due - past.count)
+            part = batch if size == count else batch.cut(done, done + size)
+            if learner.view is None:
+                past.extend(part)
+                done += size
+            else:
+                done += self._monitor(part)
+            if past.count == learner.due:
+                learner.learn()
+
+    def _monitor(self, batch: Batch) -> int:
+        """Take in rows until they run out, the view is replaced or learning is due. Returns how many."""
+        learner, past, view = self.learner, self.learner.past, self.learner.view
+        assert view is not None
+        distances = view.measure(batch)
+        done, count = 0, len(distances)
+        while done < count and learner.view is view and past.count < learner.due:
+            self._limits[self._row] = learner.threshold
+            peaks = view.scanner.advance(distances[done : done + learner.due - past.count], self._limits)
+            taken = batch if len(peaks) == count else batch.cut(done, done + len(peaks))
+            value = self.recorder.add(self.monitored, peaks, self._row, learner.threshold, taken.times)
+            past.extend(taken)
+            done += len(peaks)
+            if self._episode and past.count - learner.regime > self.rule.max_lag:
+                self._close()
+            if value > learner.threshold:
+                self._on_crossing()
+        return done
+
+    @property
+    def _scanner(self) -> Scanner:
+        assert self.learner.view is not None
+        return self.learner.view.scanner
+
+    def _on_crossing(self) -> None:
+        learner, now = self.learner, self.learner.past.count
+        if self._episode and now >= self._episode.refine_at:
+            self._refine(self._episode)
+        profiles = self._crossing_profiles()
+        if profiles and self._episode and self._refine(self._episode):
+            profiles = self._crossing_profiles()  # What looked like a second change may be the first.
+        if profiles and learner.reconsider(now - self._locate(profiles).lag):
+            profiles = self._crossing_profiles()
+            if self._episode:  # The new view does not show the old change as it was.
+                self._episode.strength = np.inf
+        if profiles:
+            self._close()
+            self._open(profiles)
+        elif self._episode:
+            last = now - 1
+            self._update(last_seen_index=last * self.rule.thin, last_seen_time=learner.past.time(last))
+
+    def _crossing_profiles(self) -> list[Profile]:
+        """The profiles of the present regime, if they cross the threshold."""
+        scanner, regime = self._scanner, self.learner.regime
+        profiles = scanner.profiles(regime)
+        if not self._cross(profiles):
+            return []
+        # Among many duplicates the graph is mostly chance. A real change survives other throws of the dice.
+        doubtful = self.rule.needs_table and scanner.duplicated_share() > _MANY_DUPLICATES
+        if doubtful and not all(self._cross(scanner.profiles(regime, other)) for other in _OTHER_TIE_BREAKS):
+            return []
+        return profiles
+
+    def _cross(self, profiles: list[Profile]) -> bool:
+        return any(profile.peak(self._row) > self.learner.threshold for profile in profiles)
+
+    def _locate(self, profiles: list[Profile]) -> Estimate:
+        return locate(profiles, self.statistic, self.rule.xi)
+
+    def _open(self, profiles: list[Profile]) -> None:
+        learner, now = self.learner, self.learner.past.count
+        estimate, earliest = self._locate(profiles), learner.regime
+        best = max(profiles, key=lambda profile: profile.peak(self._row))
+        learner.begin_regime(now - estimate.lag)
+        index, time = (now - 1) * self.rule.thin, learner.past.time(now - 1)
+        change = Change(
+            statistic=self.statistic,
+            index=index,
+            time=time,
+            last_seen_index=index,
+            last_seen_time=time,
+            value=best.peak(self._row),
+            threshold=learner.threshold,
+            k=self.rule.scales[profiles.index(best)].k,
+            open=True,
+            **self._describe(earliest),
+        )
+        self._episode = _Episode(change, now - 1, earliest, estimate.strength, now + 1, reported=False)
+        self._update()
+
+    def _refine(self, episode: _Episode) -> bool:
+        """Estimate the open alarm's change again. Returns whether it moved."""
+        learner, now = self.learner, self.learner.past.count
+        episode.refine_at = 2 * now - episode.detected - 1
+        profiles = self._scanner.profiles(episode.earliest)
+        if not profiles:
+            return False
+        estimate = self._locate(profiles)
+        moved = now - estimate.lag != learner.regime
+        if moved and (now - estimate.lag > episode.detected or estimate.strength <= episode.strength):
+            return False
+        episode.strength = max(episode.strength, estimate.strength)
+        if moved:
+            learner.begin_regime(now - estimate.lag)
+        self._update(**self._describe(episode.earliest))
+        return moved
+
+    def _describe(self, earliest: int) -> State:
+        """The fields of an alarm that follow from its change estimate."""
+        learner, past, rule = self.learner, self.learner.past, self.rule
+        assert learner.view is not None
+        first = past.count - rule.window
+        window = past.between(first, past.count)
+        stretch = window.cut(max(0, earliest - first))
+        adjustment = learner.view.adjustment
+        comparable = adjustment.comparable(stretch) if adjustment else stretch.rows
+        after = past.count - learner.regime
+        found = explain(stretch.rows, comparable, len(stretch.rows) - after, self.ids)
+        shades, starts = heatmap(self._scanner.distances(), METRICS[rule.metric].squared)
+        values = self.recorder.latest(self.monitored, rule.window)
+        evidence = Evidence(
+            heatmap=shades,
+            heatmap_times=window.times[starts],
+            split=(rule.window - after) * len(starts) / rule.window,
+            values=values,
+            value_times=window.times[-len(values) :].copy(),
+            columns=found.columns,
+            before=found.before,
+            after=found.after,
+            count_before=len(stretch.rows) - after,
+            count_after=after,
+        )
+        return {
+            "change_index": learner.regime * rule.thin,
+            "change_time": past.time(learner.regime),
+            "kind": found.kind,
+            "severity": found.severity,
+            "drivers": found.drivers,
+            "evidence": evidence,
+        }
+
+    def _update(self, **fields: Any) -> None:
+        episode = self._episode
+        assert episode is not None
+        change = replace(episode.change, **fields)
+        if not episode.reported and change.severity >= self.rule.min_severity:
+            # An alarm that grows into the chosen severity is raised by the observation that takes it there.
+            last = self.learner.past.count - 1
+            index, time = last * self.rule.thin, self.learner.past.time(last)
+            change = replace(change, index=index, time=time, last_seen_index=index, last_seen_time=time)
+            episode.reported = True
+        episode.change = change
+        if episode.reported:
+            self.events.append(change)
+
+    def _close(self) -> None:
+        if self._episode:
+            self._update(open=False)
+            self._episode = None
+
+    def state(self) -> State:
+        episode = self._episode and vars(self._episode) | {"change": self._episode.change.state()}
+        return {"learner": self.learner.state(), "recorder": self.recorder._asdict(), "episode": episode}
+
+    def restore(self, state: State) -> None:
+        self.learner.restore(state["learner"])
+        self.recorder = Recorder(**state["recorder"])
+        episode = state["episode"]
+        self._episode = episode and _Episode(**episode | {"change": Change.from_state(episode["change"])})
