@@ -43,5 +43,7 @@ def ray_cluster(nodes=3, cpus=1):
     with ExitStack() as stack:
         cluster = Cluster(stack, cpus)
         cluster.add_nodes(nodes - 1)
+        # Or a plain `ray.init(cluster.address)` would swap loopback for the machine's own address.
+        stack.enter_context(mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
         stack.enter_context(mock.patch.dict(os.environ, cluster.variables))
         yield cluster

@@ -113,8 +113,11 @@ def test_nothing_outlives_an_interrupted_owner(tmp_path, ray_files, how, moment)
     assert list(ray_files.iterdir()) == []
 
 
-def test_a_cluster_demands_its_token_and_outlasts_sessions_and_a_node(pytestconfig):
-    subprocess.run([sys.executable, "-c", USE_A_CLUSTER], cwd=pytestconfig.rootpath, check=True, timeout=180)
+@needs_strace
+def test_a_cluster_demands_its_token_and_outlasts_sessions_and_a_node(pytestconfig, tmp_path):
+    command = traced([sys.executable, "-c", USE_A_CLUSTER], tmp_path / "trace")
+    subprocess.run(command, cwd=pytestconfig.rootpath, check=True, timeout=180)
+    assert_only_loopback(tmp_path / "trace")
 
 
 def test_a_process_that_was_not_checked_is_never_started(monkeypatch, tmp_path):
