@@ -22,8 +22,10 @@ class Bookmark:
     """The file's size and time of change, if all that it then held has been read."""
     offset: int
     """Bytes of decoded text, or rows of a table."""
-    fingerprint: str
-    """Of a text's first bytes and those just before the offset, or of a whole table."""
+    head: str
+    """The fingerprint of a text's first bytes, or of a whole table."""
+    tail: str = ""
+    """The fingerprint of the text just before the offset."""
     line: int = 1
     dialect: dict[str, Any] | None = None
     """The CSV layout in force at the offset."""
@@ -55,8 +57,8 @@ def unread_files(
         by_path[bookmark.path].append(bookmark)
 
     def take(source: Source, candidates: Iterable[Bookmark]) -> Bookmark | None:
-        furthest_first = sorted(candidates, key=lambda bookmark: -bookmark.offset)
-        found = next((bookmark for bookmark in furthest_first if continues(source, bookmark)), None)
+        fitting = (bookmark for bookmark in candidates if continues(source, bookmark))
+        found = max(fitting, key=lambda bookmark: bookmark.offset, default=None)
         return None if found is None else free.pop(found.id)
 
     changed = []
@@ -65,5 +67,5 @@ def unread_files(
         if same:
             del free[same[0].id]
         else:
-            changed.append((source, take(source, by_path[source.identity])))
+            changed.append((source, take(source, by_path.pop(source.identity))))
     return [(source, bookmark or take(source, free.values())) for source, bookmark in changed]

@@ -47,7 +47,8 @@ class Columns:
         return None if found is None else (found, path)
 
     def missing(self, wanted: str, source: str) -> InputError:
-        nearest = difflib.get_close_matches(fold(wanted), self._folded, n=1, cutoff=0.4)
+        nearest = difflib.get_close_matches(fold(wanted), self._folded, cutoff=0.4)
+        nearest.sort(key=lambda name: sorted(name) != sorted(fold(wanted)))  # Swapped letters come first.
         hint = f" Did you mean {self._folded[nearest[0]][0]!r}?" if nearest else ""
         shown = ", ".join(repr(name[:60]) for name in self.names[:_NAMES_SHOWN])
         more = f" and {len(self.names) - _NAMES_SHOWN} more" if len(self.names) > _NAMES_SHOWN else ""

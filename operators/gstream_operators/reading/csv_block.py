@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from gstream_operators.reading.bits import between_pairs, count_before, following, pack
 from gstream_operators.reading.columns import Columns
 from gstream_operators.reading.csv_dialect import Dialect
 from gstream_operators.reading.csv_records import grammar
@@ -15,7 +16,6 @@ from gstream_operators.reading.text import (
     RETURN,
     ByteRange,
     block_bytes,
-    count_before,
     view,
     whole_lines,
 )
@@ -42,7 +42,7 @@ class CsvBlock:
             positions = count_from(self.first_line, count)
         types = pick(wanted, self.dialect.names)
         # Where semicolons separate, a point in a number may well group thousands.
-        as_text = self.dialect.separator != ","
+        as_text = self.dialect.separator == ";"
         try:
             columns = self._parse(data, types, as_text)
         except pl.exceptions.ComputeError:
@@ -70,24 +70,21 @@ def count_regular_lines(data: bytes, dialect: Dialect) -> int | None:
     Polars does not check this for the columns that it is not asked for.
     """
     codes = view(data)
-    separator = ord(dialect.separator)
-    is_separator = codes == separator
-    ends = np.flatnonzero(codes == NEWLINE)
-    separators = count_before(is_separator, ends)
+    is_end = codes == NEWLINE
+    ends = np.flatnonzero(is_end)
+    between_fields = pack(codes == ord(dialect.separator))
     content = ends - np.cumsum(codes[ends - 1] == RETURN) - np.arange(len(ends))
     if b'"' in data:
-        quotes = np.flatnonzero(codes == QUOTE)
-        quotes_before = np.searchsorted(quotes, ends)
-        if (quotes_before % 2).any():
+        quotes, line_ends = pack(codes == QUOTE), pack(is_end)
+        quoted = between_pairs(quotes)
+        borders = between_fields | line_ends | quotes | pack(codes == RETURN)
+        opens_within_field = quotes & quoted & ~following(borders, at_start=True)
+        closes_within_field = following(quotes & ~quoted) & ~borders
+        if ((line_ends & quoted) | opens_within_field | closes_within_field).any():
             return None
-        opening, closing = quotes[::2], quotes[1::2]
-        borders = np.zeros(256, np.bool_)
-        borders[[separator, NEWLINE, RETURN, QUOTE]] = True
-        if not (borders[codes[opening - 1]].all() and borders[codes[closing + 1]].all()):
-            return None
-        quoted = np.cumsum(count_before(is_separator, closing) - count_before(is_separator, opening))
-        separators -= np.concatenate([[0], quoted])[quotes_before // 2]
-        content -= quotes_before
+        between_fields &= ~quoted
+        content -= count_before(quotes, ends)
+    separators = count_before(between_fields, ends)
     gaps = dialect.width - 1
     regular = (np.diff(separators, prepend=0) == gaps).all() and (np.diff(content, prepend=0) > gaps).all()
     return len(ends) if regular else None

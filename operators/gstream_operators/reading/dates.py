@@ -44,10 +44,9 @@ def _month_numbers() -> dict[str, int]:
 
 
 _MONTHS = _month_numbers()
-_WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? "
 _CLOCK = (
     r"(?:(?:t|,? |,? at |[_:]| - )(?<hour>[0-9]{1,2})"
-    r"(?:[:.]?(?<minute>[0-9]{2})(?:[:.]?(?<second>[0-9]{2})(?:[.,](?<fraction>[0-9]+))?)?)?"
+    r"(?:(?<minute>:[0-9]|[:.]?[0-9]{2})(?:(?<second>:[0-9]|[:.]?[0-9]{2})(?:[.,](?<fraction>[0-9]+))?)?)?"
     r"(?: ?(?<half>[ap])\.?m\.?)?"
     r" ?(?<zone>[a-z]{1,4})?(?:(?<sign>[-+])(?<zone_hour>[0-9]{1,2})(?::?(?<zone_minute>[0-9]{2}))?)?"
     r"(?: ?\[[^\]]*\]| \([^)]*\)| [a-z]{3,4})?)?$"
@@ -63,8 +62,15 @@ _DATES = (
     r"^(?<month>\pL{3,})\.?[-/ ](?<day>[0-9]{1,2})(?:st|nd|rd|th)?,?[-/ ]" + _YEAR,
     r"^(?<month>\pL{3,}|[0-9]{1,2})\.?[-/ ](?<year>[0-9]{4})(?<day>)$",
 )
-_YEAR_LAST = (r"^(\pL{3} [0-9]{1,2}) ([0-9]{2}:[0-9:]+(?: [-+a-z0-9]+)?) ([0-9]{4})$", "${1} ${3} ${2}")
-"""As `date` and C's `ctime` write it."""
+_REWRITES = (
+    # A weekday says nothing more.
+    (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", ""),
+    # `date` and C's `ctime` put the year last.
+    (r"^(\pL{3} [0-9]{1,2}) ([0-9]{2}:[0-9:]+(?: [-+a-z0-9]+)?) ([0-9]{4})$", "${1} ${3} ${2}"),
+    # Polars' patterns overlook a space before a number, and the lack of one before the hour.
+    (r"([0-9][-/:t]) ", "${1}"),
+    (r"^([0-9]{4}-[0-9]+-[0-9]{2}|[0-9]+[/.][0-9]+[/.][0-9]{4})([0-9]{1,2}:)", "${1} ${2}"),
+)
 
 _CLOCK_FORMATS = (" %H:%M:%S", " %H:%M", "", " %I:%M:%S %p", " %I:%M %p")
 _ISO_FORMATS = (
@@ -117,11 +123,13 @@ def _quick_format(text: pl.Series, order: DateOrder | None) -> str | None:
 
 def _normalised(text: pl.Series) -> pl.Series:
     lower = text.str.to_lowercase().str.replace_all(r"\s+", " ").str.strip_chars()
-    return lower.str.replace(_WEEKDAY, "").str.replace(*_YEAR_LAST)
+    for pattern, replacement in _REWRITES:
+        lower = lower.str.replace_all(pattern, replacement)
+    return lower
 
 
 def _number(name: str) -> pl.Expr:
-    return pl.col(name).cast(pl.Int64, strict=False)
+    return pl.col(name).str.strip_chars_start(":.").cast(pl.Int64, strict=False)
 
 
 def parse_any_dates(text: pl.Series, order: DateOrder | None) -> tuple[pl.Series, pl.Series]:

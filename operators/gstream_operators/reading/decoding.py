@@ -37,6 +37,8 @@ _MARKED_ENCODINGS = {
 }
 _NOT_WESTERN = re.compile("[\udc80-\udcff]{3}|[\udc81\udc8d\udc8f\udc90\udc9d]")
 """Undecodable bytes that are not lone accented letters."""
+_DAMAGED_LINES = 2
+"""So few lines of them are taken for damage, and not for another encoding."""
 
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:
@@ -109,13 +111,15 @@ def find_encoding(head: bytes, source: str, options: ReadOptions) -> str:
     text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(head)
     if options.encoding is not None:
         shows_utf8 = not text.isascii() and not re.search("[\udc80-\udcff]", text)
-        return "utf-8" if shows_utf8 else codecs.lookup(options.encoding).name
+        named = codecs.lookup(options.encoding).name
+        return "utf-8" if shows_utf8 else named + "-le" if named in ("utf-16", "utf-32") else named
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 20:
         raise InputError(f"{source} is neither text nor a Parquet, Arrow, xlsx or npy file.")
-    if found := _NOT_WESTERN.search(text):
-        line = text.count("\n", 0, found.start()) + 1
+    lines = [] if text.isascii() else text.split("\n")
+    foreign = [number for number, line in enumerate(lines, 1) if _NOT_WESTERN.search(line)]
+    if len(foreign) > min(_DAMAGED_LINES, len(lines) // 20) or foreign[:1] == [1]:
         raise InputError(
-            f"{source}:{line}: the text is not UTF-8. Name its encoding, as in --encoding cp1251 "
+            f"{source}:{foreign[0]}: the text is not UTF-8. Name its encoding, as in --encoding cp1251 "
             "(Cyrillic), shift_jis (Japanese), gbk (Chinese) or cp1252 (Western European)."
         )
     return "utf-8"

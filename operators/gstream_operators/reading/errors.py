@@ -1,5 +1,6 @@
 """Input that cannot be used yet, and the wording of Polars' errors."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -17,7 +18,9 @@ class Unfinished(InputError):
 
 
 def first_line(error: BaseException) -> str:
-    return str(error).strip().partition("\n")[0][:300]
+    """What a library says went wrong, without the query or the password of any URL."""
+    line = str(error).strip().partition("\n")[0]
+    return re.sub(r"(?:\?|%3F)\S+(?:=|%3D)\S*|(?<=://)[^/\s]*@", "", line)[:300]
 
 
 @contextmanager
@@ -31,3 +34,12 @@ def reading_table(source: str, kind: str) -> Iterator[None]:
         raise Unfinished(
             f"{source} cannot be read as {kind}; it may be cut short or damaged: {first_line(error)}"
         ) from error
+
+
+@contextmanager
+def collecting_frame() -> Iterator[None]:
+    """Turn the failure of a user's lazy frame into a message."""
+    try:
+        yield
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise InputError(f"The frame cannot be collected: {first_line(error)}") from error

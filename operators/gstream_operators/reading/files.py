@@ -4,6 +4,8 @@ import os
 import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -51,7 +53,7 @@ class Cutting:
     options: ReadOptions
     width: int | None = None
     """The values that will be loaded from each row. None for all that it has."""
-    piece_bytes: int = 16 * MEGABYTE
+    piece_bytes: int = 8 * MEGABYTE
     piece_values: int = 1 << 23
     growing: bool = False
 
@@ -102,17 +104,26 @@ class TextFile:
         self._compressed = compressed
         self._seekable = form.as_stored and not compressed
         self._cutting = cutting
+        self._head_prints: dict[int, str] = {}
+
+    @cached_property
+    def _head(self) -> bytes:
+        with open_bytes(self.source, self._cutting.options) as content:
+            return self._skip(content, HEAD_BYTES, _SNIFFED_BYTES)[0]
 
     def continues(self, bookmark: Bookmark) -> bool:
-        if self._seekable and bookmark.offset > self.source.size:
+        # A folder that is emptied as it is read leaves many bookmarks, so most are refused without a read.
+        length = min(bookmark.offset, HEAD_BYTES)
+        if length not in self._head_prints:
+            self._head_prints[length] = fingerprint(self._head[:length])
+        if self._head_prints[length] != bookmark.head:
             return False
         with open_bytes(self.source, self._cutting.options) as content:
-            head, tail, _ = self._skip(content, bookmark.offset)
-        return fingerprint(head, tail) == bookmark.fingerprint
+            _, tail, _ = self._skip(content, bookmark.offset, self._cutting.piece_bytes)
+        return fingerprint(tail) == bookmark.tail
 
-    def _skip(self, content: FileBytes, offset: int) -> tuple[bytes, bytes, Iterator[bytes]]:
-        """The first and the last bytes of the text before the offset, and the text after it."""
-        size = self._cutting.piece_bytes
+    def _skip(self, content: FileBytes, offset: int, size: int) -> tuple[bytes, bytes, Iterator[bytes]]:
+        """The first and the last bytes of the text before the offset, and the rest in chunks of a size."""
         if self._seekable:
             head = content.read(min(offset, HEAD_BYTES))
             content.seek(max(0, offset - TAIL_BYTES))
@@ -123,7 +134,7 @@ class TextFile:
             skipped, rest = chunk[:offset], chunk[offset:]
             head, tail = _ends(head, tail, skipped)
             offset -= len(skipped)
-        return head, tail, (chunk for part in ([rest], chunks) for chunk in part if chunk)
+        return head, b"" if offset else tail, filter(None, chain([rest], chunks))
 
     def pieces(self, after: Bookmark | None) -> Iterator[Piece]:
         source, cutting = self.source, self._cutting
@@ -139,7 +150,7 @@ class TextFile:
             if after.dialect is not None:
                 cutter.dialect = Dialect.from_dict(after.dialect)
         with open_bytes(source, cutting.options) as content:
-            head, tail, chunks = self._skip(content, offset)
+            head, tail, chunks = self._skip(content, offset, cutting.piece_bytes)
             counted = content.consumed if self._seekable else 0
             for chunk, last in _with_last(chunks):
                 taken, block = cutter.take(chunk, final=last and complete)
@@ -154,9 +165,11 @@ class TextFile:
                     block = replace(block, data=ByteRange(source.path, start, len(block.data), ending))
                 dialect = None if cutter.dialect is None else asdict(cutter.dialect)
                 place = {"offset": offset, "line": cutter.line, "dialect": dialect}
-                after = _marked(source, after, finished, fingerprint=fingerprint(head, tail), **place)
+                after = _marked(
+                    source, after, finished, head=fingerprint(head), tail=fingerprint(tail), **place
+                )
                 yield Piece(source.name, block, content.consumed - counted, after, source.partitions)
-                counted += content.consumed - counted
+                counted = content.consumed
 
 
 def _ends(head: bytes, tail: bytes, more: bytes) -> tuple[bytes, bytes]:
@@ -190,7 +203,7 @@ class TableFile:
             return fingerprint(head, file.read(), str(size).encode())
 
     def continues(self, bookmark: Bookmark) -> bool:
-        return bookmark.fingerprint == self._fingerprint
+        return bookmark.head == self._fingerprint
 
     def pieces(self, after: Bookmark | None) -> Iterator[Piece]:
         source = self.source
@@ -198,11 +211,11 @@ class TableFile:
         counted = 0
         for content, end, share in self._contents(offset):
             offset, size = end, round(share * source.size) - counted
-            after = _marked(source, after, share == 1, offset=offset, fingerprint=self._fingerprint)
+            after = _marked(source, after, share == 1, offset=offset, head=self._fingerprint)
             yield Piece(source.name, content, size, after, source.partitions)
             counted += size
         if after is None or (after.stamp, after.path) != (source.stamp, source.identity):
-            after = _marked(source, after, True, offset=offset, fingerprint=self._fingerprint)
+            after = _marked(source, after, True, offset=offset, head=self._fingerprint)
             yield Piece(source.name, None, source.size - counted, after)
 
     def _contents(self, start: int) -> Iterator[tuple[Content, int, float]]:
@@ -216,7 +229,7 @@ class TableFile:
             yield from self._text(self._download(), cutting.options, start)
         elif self._format == "npy" or self._is_arrow_stream():
             whole = self._map_array() if self._format == "npy" else self._read_arrow_stream()
-            rows = cutting.rows(int(np.prod(whole.shape[1:])))
+            rows = cutting.rows(row_width(whole))
             for frame in frames_of(whole[start:], rows):
                 yield FrameRows(frame, start + 1), start + frame.height, (start + frame.height) / len(whole)
                 start += frame.height
@@ -224,7 +237,7 @@ class TableFile:
             format: TableFormat = "parquet" if self._format == "parquet" else "arrow"
             with reading_table(source.name, format):
                 table = scan_table(source, format)
-                rows = cutting.rows(row_width(table.collect_schema()))
+                rows = cutting.rows(row_width(table))
                 total = table.select(pl.len()).collect().item()
             for first in range(start, total, rows):
                 end = min(first + rows, total)
@@ -253,8 +266,7 @@ class TableFile:
             for batch in lines.collect_batches(chunk_size=_REMOTE_LINES):
                 yield batch.to_series().str.join("\n").item().encode() + b"\n"
         except (pl.exceptions.PolarsError, OSError) as error:
-            reason = first_line(error).replace(self.source.path, self.source.name)
-            raise InputError(f"{self.source.name} cannot be read: {reason}") from error
+            raise InputError(f"{self.source.name} cannot be read: {first_line(error)}") from error
 
     def _is_arrow_stream(self) -> bool:
         if self._format != "arrow" or self.source.remote:

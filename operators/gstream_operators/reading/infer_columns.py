@@ -81,7 +81,7 @@ def default_features(
             if (own := table.find(name)) is not None
         ]
         present = [(sample, values) for sample, column in found for values in _present([column], options)]
-        if present and not _is_numeric(*present[0]):
+        if present and not _is_numeric(*max(present, key=lambda part: len(part[1]))):
             continue
         if any(
             sample.rows.names is not None and table.find(name) is None
@@ -154,9 +154,10 @@ def infer_decimal(samples: Sequence[Sample], columns: dict[str, list[pl.Series]]
     )
     if mark is not None:
         return mark
+    undecided = [decimal_mark(own) is None for own in zip(*columns.values(), strict=True)]
     for name, parts in columns.items():
-        for sample, column in zip(samples, parts, strict=True):
-            if column.dtype != pl.String:
+        for sample, column, in_doubt in zip(samples, parts, undecided, strict=True):
+            if column.dtype != pl.String or not in_doubt:
                 continue
             example = ambiguous_number(column, ",") or (
                 sample.separator == ";" and ambiguous_number(column, ".")

@@ -23,7 +23,6 @@ class JsonBlock:
     first_line: int = 1
     positions: tuple[int, ...] | None = None
     """One for each line, where lines are not numbered in turn."""
-    broken: tuple[BrokenRow, ...] = ()
 
     def portable(self) -> "JsonBlock":
         return replace(self, data=block_bytes(self.data))
@@ -34,13 +33,11 @@ class JsonBlock:
         if self.positions is None:
             positions = count_from(self.first_line, len(ends))
         else:
-            positions = pl.Series(self.positions, dtype=pl.Int64)
+            positions = pl.Series(self.positions[: len(ends)], dtype=pl.Int64)
         columns = load_regular(data, ends.tolist(), wanted) if wanted else None
         if columns is None:
-            rows = load_any(data, positions.to_list(), wanted)
-        else:
-            rows = Rows(columns, positions, None, typed=False)
-        return replace(rows, broken=[*self.broken, *rows.broken])
+            return load_any(data, positions.to_list(), wanted)
+        return Rows(columns, positions, None, typed=False)
 
 
 def parse_record(line: bytes) -> Record | str:

@@ -5,7 +5,8 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from gstream_operators.reading.text import NEWLINE, QUOTE, RETURN, Positions, count_before, view
+from gstream_operators.reading.bits import Positions, count_before, pack
+from gstream_operators.reading.text import NEWLINE, QUOTE, RETURN, view
 
 _SPACE, _COMMA, _OPEN_BRACE, _CLOSE_BRACE = b" ,{}"
 _FOLD_BRACKETS = 0x20
@@ -23,7 +24,7 @@ def _brackets(codes: NDArray[np.uint8], in_string: bool) -> tuple[Positions, Pos
     """The positions of the brackets outside strings, with 1 for those that open and -1 for the others."""
     folded = codes | _FOLD_BRACKETS
     found = np.flatnonzero((folded == _OPEN_BRACE) | (folded == _CLOSE_BRACE))
-    found = found[count_before(codes == QUOTE, found) % 2 == in_string]
+    found = found[count_before(pack(codes == QUOTE), found) % 2 == in_string]
     return found, np.where(folded[found] == _OPEN_BRACE, 1, -1)
 
 
@@ -33,7 +34,7 @@ def nesting(line: bytes) -> int:
 
 def lines_with_more_brackets(data: bytes, ends: Positions, most: int) -> Positions:
     """The only lines that can be nested deeper than `most`."""
-    opening = count_before((view(data) | _FOLD_BRACKETS) == _OPEN_BRACE, ends)
+    opening = count_before(pack((view(data) | _FOLD_BRACKETS) == _OPEN_BRACE), ends)
     return np.flatnonzero(np.diff(opening, prepend=0) > most)
 
 
@@ -61,7 +62,7 @@ class OnePerLine:
         closed = brackets[(depths == 0) & (steps < 0)]
         if self._array:
             commas = np.flatnonzero(codes == _COMMA)
-            commas = commas[count_before(codes == QUOTE, commas) % 2 == self._in_string]
+            commas = commas[count_before(pack(codes == QUOTE), commas) % 2 == self._in_string]
             depth_at_comma = np.concatenate([[self._depth], depths])[np.searchsorted(brackets, commas)]
             lines[commas[depth_at_comma == 1]] = NEWLINE
             lines[brackets[(depths == 1) & (steps > 0)]] = _SPACE

@@ -6,7 +6,7 @@ from gstream_operators.reading.options import ReadOptions
 MEGABYTE = 1 << 20
 GIGABYTE = 1 << 30
 
-MAX_FEATURES = 1 << 20
+MAX_FEATURES = 1_000_000
 MAX_NESTING = 64
 MAX_NAME_BYTES = 1024
 MAX_MAGNITUDE = 1e150

@@ -10,12 +10,12 @@ import polars as pl
 
 from gstream_kernels.errors import InputError
 from gstream_operators.reading.bookmarks import Bookmark, unread_files
-from gstream_operators.reading.errors import Unfinished
+from gstream_operators.reading.errors import Unfinished, collecting_frame
 from gstream_operators.reading.files import Cutting, open_file
 from gstream_operators.reading.plan import ReadPlan
 from gstream_operators.reading.rows import Piece
-from gstream_operators.reading.sources import Source, find_files
-from gstream_operators.reading.tables import FrameRows, frames_of, row_width
+from gstream_operators.reading.sources import Source, find_files, partitions_in
+from gstream_operators.reading.tables import FrameRows, frames_of, only_needed, row_width
 
 __all__ = ["Bookmark", "Input", "Piece", "pieces"]
 
@@ -53,10 +53,10 @@ def cut(items: Sequence[Any], cutting: Cutting, bookmarks: Mapping[str, Bookmark
     opened = cache(lambda source: open_file(source, cutting))
 
     def continues(source: Source, bookmark: Bookmark) -> bool:
-        if Source(bookmark.path, bookmark.path).partitions != source.partitions:
+        if source in unsettled:
             return False
         try:
-            return opened(source).continues(bookmark)
+            return opened(source).continues(bookmark) and partitions_in(bookmark.path) == source.partitions
         except (Unfinished, FileNotFoundError):
             unsettled.add(source)
             return False
@@ -81,18 +81,11 @@ def cut(items: Sequence[Any], cutting: Cutting, bookmarks: Mapping[str, Bookmark
 
 
 def _cut_frame(item: Any, cutting: Cutting) -> Iterator[Piece]:
-    if isinstance(item, pl.DataFrame | pl.LazyFrame):
-        width = row_width(item.collect_schema())
-    else:
-        width = int(np.prod(getattr(item, "shape", (1,))[1:]))
     name = "array" if isinstance(item, np.ndarray) else "frame"
-    first = 1
-    for frame in frames_of(item, cutting.rows(width)):
-        size = (
-            int(item.estimated_size()) * frame.height // item.height if isinstance(item, pl.DataFrame) else 0
-        )
-        if cutting.width is not None:
-            needed = FrameRows(frame).load(dict.fromkeys(cutting.wanted, pl.String())).columns
-            frame = pl.DataFrame(needed) if len(needed) == len(cutting.wanted) > 0 else frame
-        yield Piece(name, FrameRows(frame, first), size)
-        first += frame.height
+    size, height = (int(item.estimated_size()), item.height) if isinstance(item, pl.DataFrame) else (0, 1)
+    done = 0
+    with collecting_frame():
+        needed = item if cutting.width is None else only_needed(item, cutting.wanted)
+        for frame in frames_of(needed, cutting.rows(row_width(needed))):
+            start, done = done, done + frame.height
+            yield Piece(name, FrameRows(frame, start + 1), size * done // height - size * start // height)

@@ -128,7 +128,9 @@ class _Reading:
     def _for_sql(self, name: str, kind: where.ValueKind, times: pl.Series | None) -> pl.Series:
         column, clock = self._columns[name], self._plan.times
         if kind == "number":
-            return column if column.dtype.is_integer() else self._to_numbers(column).fill_nan(None)
+            # Text gives floats, so a division must not round where a file holds integers.
+            exact = column.dtype.is_integer() and "/" not in str(self._plan.request.where)
+            return column if exact else self._to_numbers(column).fill_nan(None)
         if kind == "truth":
             return to_numbers(column, ".") != 0
         if kind == "time":
@@ -136,7 +138,9 @@ class _Reading:
                 return clock.wall(times)
             parsed, zoned = clock.parse(column)
             return clock.wall(parsed).zip_with(zoned, parsed.cast(pl.Datetime("us")))
-        return column if column.dtype.is_nested() else to_names(column).cast(pl.String)
+        if column.dtype.is_nested() or column.dtype in (pl.Time, pl.Duration):
+            return column
+        return to_names(column).cast(pl.String).fill_null(as_text(column))
 
     def _missing(self, column: pl.Series) -> pl.Series:
         return is_missing(column, self._plan.options.null_values)
@@ -205,7 +209,7 @@ class _Reading:
 
     def _numbers(self, name: str, zero_if_missing: bool = False) -> pl.Series:
         column = self._columns[name]
-        numbers = self._to_numbers(column)
+        numbers = self._to_numbers(column).rechunk()
         if self._plan.options.null_values:
             numbers = numbers.set(self._missing(column), None)
         if _all_usable(numbers.to_numpy()):

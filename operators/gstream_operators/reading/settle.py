@@ -35,6 +35,8 @@ from gstream_operators.reading.pieces import Input, cut, expand
 from gstream_operators.reading.plan import ReadPlan
 from gstream_operators.reading.read import read
 from gstream_operators.reading.rows import Piece
+from gstream_operators.reading.sources import passed_over, without_secrets
+from gstream_operators.reading.tables import is_pandas
 from gstream_operators.reading.text import block_bytes
 
 __all__ = ["NotEnoughData", "settle"]
@@ -56,6 +58,8 @@ def settle(
         raise NotEnoughData(_nothing_to_read(inputs, items))
     columns = gather(samples, named)
     notes = list(dict.fromkeys(note for sample in samples for note in _text_notes(sample)))
+    if skipped := [name for location in _locations(inputs) for name in passed_over(location)]:
+        notes.append(f"Files whose suffix is unknown are not read: {len(skipped)}, such as {skipped[0]}.")
 
     clock = Clock(kind="none")
     if request.time is not None:
@@ -124,7 +128,7 @@ def _sample(items: Sequence[Any], cutting: Cutting, request: Request) -> list[Sa
     for number, item in enumerate(items):
         if samples and number not in spread and not isinstance(item, Piece):
             continue
-        if isinstance(item, pl.LazyFrame):
+        if isinstance(item, pl.LazyFrame) or is_pandas(item):
             item = item.head(cutting.rows())
         for piece in cut([item], cutting, {}):
             is_text = isinstance(piece.content, CsvBlock | JsonBlock)
@@ -146,12 +150,12 @@ def _whole_column(items: Sequence[Any], cutting: Cutting, name: str) -> Iterator
         yield piece.load({name: pl.String()}).select([name], piece.source)[name]
 
 
+def _locations(inputs: Sequence[Input]) -> list[str]:
+    return [os.fspath(item) for item in inputs if isinstance(item, str | os.PathLike)]
+
+
 def _nothing_to_read(inputs: Sequence[Input], items: Sequence[Any]) -> str:
-    paths = ", ".join(
-        os.fspath(item).partition("://")[0] if "?" in str(item) and "://" in str(item) else os.fspath(item)
-        for item in inputs
-        if isinstance(item, str | os.PathLike)
-    )
+    paths = ", ".join(map(without_secrets, _locations(inputs)))
     if paths and not items:
         return f"No data file is found at {paths}."
     return (

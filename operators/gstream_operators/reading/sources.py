@@ -15,6 +15,7 @@ import polars as pl
 from gstream_kernels.errors import InputError
 from gstream_operators.reading.errors import first_line
 from gstream_operators.reading.options import Format
+from gstream_operators.store.database import DATABASE
 
 FORMAT_OF_SUFFIX: dict[str, Format] = {
     ".csv": "csv",
@@ -38,7 +39,6 @@ FORMAT_OF_SUFFIX: dict[str, Format] = {
 _UNFINISHED_SUFFIXES = {".tmp", ".temp", ".part", ".partial", ".crdownload", ".inprogress", ".swp", ".bak"}
 _NOT_DATA_SUFFIXES = {".crc", ".md5", ".sha256", ".md", ".toml", ".yaml", ".yml", ".pdf", ".html", ".py"}
 _HIDDEN = (".", "_", "~$")
-_RUN_FOLDER_MARK = "run.sqlite"
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+]+://")
 _QUIET_SECONDS = 600
 
@@ -76,12 +76,31 @@ class Source:
 
     @property
     def partitions(self) -> dict[str, str | None]:
-        pairs = (folder.partition("=") for folder in PurePath(self.identity).parts[:-1])
-        return {
-            unquote(name): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-            for name, equals, value in pairs
-            if name and equals
-        }
+        return partitions_in(self.identity)
+
+
+def partitions_in(path: str) -> dict[str, str | None]:
+    """The columns that folder names such as `year=2024` give."""
+    pairs = (folder.partition("=") for folder in PurePath(path).parts[:-1])
+    return {
+        unquote(name): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+        for name, equals, value in pairs
+        if name and equals
+    }
+
+
+def without_secrets(location: str) -> str:
+    """A path as it is, and a web address without its password or query."""
+    if not location.startswith(("http://", "https://")):
+        return location
+    parts = urlsplit(location)
+    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+
+
+def passed_over(location: str) -> list[str]:
+    """The files in a folder that may be data, but are not read because their suffix is unknown."""
+    names = list(filter(_may_be_data, _walk(location))) if os.path.isdir(location) else []
+    return sorted(set(names) - set(_data_files(names)))
 
 
 def find_files(location: str | os.PathLike[str]) -> list[Source]:
@@ -136,12 +155,17 @@ def _walk(folder: str) -> Iterator[str]:
         if not isinstance(error, FileNotFoundError):
             raise InputError(f"{error.filename} cannot be listed: {error.strerror}.")
 
-    for parent, folders, files in os.walk(folder, onerror=refuse):
+    seen = set()
+    for parent, folders, files in os.walk(folder, onerror=refuse, followlinks=True):
+        if (real := os.path.realpath(parent)) in seen:
+            folders.clear()
+            continue
+        seen.add(real)
         folders[:] = [
             name
-            for name in folders
+            for name in sorted(folders)
             if (not name.startswith(_HIDDEN) or "=" in name)
-            and not os.path.exists(os.path.join(parent, name, _RUN_FOLDER_MARK))
+            and not os.path.exists(os.path.join(parent, name, DATABASE))
         ]
         yield from (os.path.join(parent, name) for name in files)
 
@@ -173,12 +197,6 @@ def _natural_order(name: str) -> tuple[list[str | int], str]:
 
 
 def _find_objects(url: str) -> list[Source]:
-    def without_secrets(address: str) -> str:
-        if not address.startswith("http"):
-            return address
-        parts = urlsplit(address)
-        return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
-
     if url.startswith("http") or (_named_format(url) and not glob.has_magic(url)):
         return [Source(without_secrets(url), url)]
     # Polars' public scans list a store only by reading every object in it.

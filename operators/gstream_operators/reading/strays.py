@@ -7,6 +7,7 @@ of the largest era, on fewer than 30 different days.
 import io
 import json
 import struct
+import time
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from gstream_operators.reading.dates import DAY
+from gstream_operators.reading.dates import DAY, SECOND
 from gstream_operators.reading.plan import ReadPlan
 from gstream_operators.reading.records import SET_ASIDE_SCHEMA, TIME, Records, refuse_bad_rows
 
@@ -23,6 +24,7 @@ REASON = "stray date, far from all others (see --stray-days)"
 _SHARE = 10
 _ENOUGH_DAYS = 30
 _ENOUGH_TIMES = 20
+_MANY_ROWS = 10_000
 _FEWEST_WITNESSES = 100
 _MOST_HELD_VALUES = 1 << 25
 _ARRIVAL = "arrival"
@@ -35,8 +37,9 @@ class Era:
     days: int
     rows: int
 
-    def holds(self, time: pl.Expr) -> pl.Expr:
-        return time.is_between(self.first_day * DAY, (self.last_day + 1) * DAY, closed="left")
+    @property
+    def holds(self) -> pl.Expr:
+        return pl.col(TIME).is_between(self.first_day * DAY, (self.last_day + 1) * DAY, closed="left")
 
     def touches(self, calendar: "Calendar") -> bool:
         return any(self.first_day <= day <= self.last_day for day in calendar.rows_by_day)
@@ -46,7 +49,7 @@ class Era:
 
 
 def _within(eras: Iterable[Era]) -> pl.Expr:
-    return pl.any_horizontal(pl.col(TIME).is_null(), *(era.holds(pl.col(TIME)) for era in eras))
+    return pl.any_horizontal(pl.col(TIME).is_null(), *(era.holds for era in eras))
 
 
 def _applies(plan: ReadPlan) -> bool:
@@ -131,9 +134,10 @@ class Strays:
 class StrayGate:
     """The rule for a live feed, which cannot look ahead, and whose strays may come first.
 
-    Rows of a new era are held until it shows 20 different times, and are then judged against the rows that
-    have come since its first. If it stops short of that while other rows keep coming, it is stray. Holding
-    costs no alarm, since a stream needs a history before it is monitored.
+    Rows of a new era are held until it shows 20 different times, or 10,000 rows at two, and are then judged
+    against the rows that have come since its first. If it stops short of that while other rows keep coming,
+    it is stray. Holding costs no alarm, since a stream needs a history before it is monitored. Today's date
+    is never stray, so a feed of the present is not held at all.
     """
 
     def __init__(self, plan: ReadPlan, known: Calendar | None = None) -> None:
@@ -154,7 +158,8 @@ class StrayGate:
         first, self._arrived = self._arrived, self._arrived + records.frame.height
         if not self._held:
             calendar = self._accepted.merge(Calendar.of(records, self._plan))
-            if all(era.touches(self._accepted) for era in calendar.eras(self._plan)):
+            no_new_day = len(calendar.rows_by_day) == len(self._accepted.rows_by_day)
+            if no_new_day or all(era.touches(self._accepted) for era in calendar.eras(self._plan)):
                 self._accepted = calendar
                 return [records]
         frame = records.frame.with_columns(pl.int_range(first, self._arrived, dtype=pl.Int64).alias(_ARRIVAL))
@@ -162,7 +167,7 @@ class StrayGate:
             records.source,
             frame.schema,
         ):
-            frame = pl.concat([self._held.pop().frame, frame], rechunk=True)
+            frame = pl.concat([self._held.pop().frame, frame])
         self._held.append(_bare(records.source, frame))
         counts = Records(records.source, records.frame.clear(), records.set_aside, records.filtered)
         return [*([counts] if counts.read else []), *self._release(final=False)]
@@ -185,8 +190,10 @@ class StrayGate:
         released, held = [], []
         for records in self._held:
             decided = records.frame.filter(~_within(waiting)).drop(_ARRIVAL)
-            if decided.height:
-                released.append(Strays(tuple(strays)).set_aside(_bare(records.source, decided), plan))
+            if decided.is_empty():
+                held.append(records)
+                continue
+            released.append(Strays(tuple(strays)).set_aside(_bare(records.source, decided), plan))
             if decided.height < records.frame.height:
                 held.append(_bare(records.source, records.frame.filter(_within(waiting))))
         self._accepted, self._held = calendar.without([*strays, *waiting]), held
@@ -194,11 +201,12 @@ class StrayGate:
 
     def _is_stray(self, era: Era) -> bool | None:
         """None while it is too early to tell."""
-        rows = pl.concat(
-            held.frame.select(TIME, _ARRIVAL).filter(era.holds(pl.col(TIME))) for held in self._held
-        )
+        if era.first_day - 1 <= time.time() // (DAY / SECOND) <= era.last_day + 1:
+            return False
+        rows = pl.concat(held.frame.select(TIME, _ARRIVAL).filter(era.holds) for held in self._held)
         first, last = rows[_ARRIVAL][0], rows[_ARRIVAL][-1]
-        if rows[TIME].n_unique() >= _ENOUGH_TIMES or era.rows * (self._plan.width + 4) > _MOST_HELD_VALUES:
+        enough_times = _ENOUGH_TIMES if era.rows < _MANY_ROWS else 2
+        if rows[TIME].n_unique() >= enough_times or era.rows * (self._plan.width + 4) > _MOST_HELD_VALUES:
             return era.is_stray_beside(self._arrived - first - era.rows)
         return True if self._arrived - last > max(_FEWEST_WITNESSES, _SHARE * era.rows) else None
 

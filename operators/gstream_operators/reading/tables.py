@@ -1,7 +1,7 @@
 """Inputs whose columns have types: Parquet, Arrow, and frames and arrays from Python."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from gstream_kernels.errors import InputError
-from gstream_operators.reading.errors import first_line, reading_table
+from gstream_operators.reading.errors import reading_table
 from gstream_operators.reading.limits import check_feature_count
 from gstream_operators.reading.rows import Rows, Wanted, count_from, pick
 from gstream_operators.reading.sources import Source
@@ -18,6 +18,8 @@ TableFormat = Literal["parquet", "arrow"]
 
 ARRAY_COLUMN = "x"
 """The one column that a plain NumPy array becomes."""
+_LIST_LENGTH = 256
+"""A guess, which sizes only the first sample."""
 
 
 @dataclass(frozen=True)
@@ -55,16 +57,16 @@ class TableSlice:
             table = scan_table(self.source, self.format)
             names = tuple(table.collect_schema())
             picked = pick(wanted, names)
-            frame = select_named(table, names, picked).slice(self.start, self.length).collect()
+            frame = table.select(by_place(names, picked)).slice(self.start, self.length).collect()
         if picked and frame.height != self.length:
             raise InputError(f"{self.source.name} was rewritten while it was being read. Run again.")
         columns = dict(zip(picked, frame.get_columns(), strict=True))
         return Rows(columns, count_from(self.start + 1, self.length), names, typed=True)
 
 
-def select_named(table: pl.LazyFrame, names: tuple[str, ...], picked: Wanted) -> pl.LazyFrame:
-    """Select by place, because Polars takes names such as `*` and `^a$` for patterns."""
-    return table.select(pl.nth([at for at, name in enumerate(names) if name in picked]))
+def by_place(names: tuple[str, ...], picked: Wanted) -> pl.Expr:
+    """Selects columns by their places, because Polars takes names such as `*` and `^a$` for patterns."""
+    return pl.nth([at for at, name in enumerate(names) if name in picked])
 
 
 def scan_table(source: Source, format: TableFormat) -> pl.LazyFrame:
@@ -72,22 +74,37 @@ def scan_table(source: Source, format: TableFormat) -> pl.LazyFrame:
     return scan(source.path, glob=False, hive_partitioning=False)
 
 
-def row_width(schema: pl.Schema) -> int:
-    """How many values a row holds, as far as the types tell."""
-    return sum(math.prod(dtype.shape) if isinstance(dtype, pl.Array) else 1 for dtype in schema.values())
+def row_width(table: Any) -> int:
+    """About how many values a row of a frame or an array holds."""
+    if not isinstance(table, pl.DataFrame | pl.LazyFrame):
+        return math.prod(getattr(table, "shape", ())[1:])
+    return sum(
+        math.prod(dtype.shape) if isinstance(dtype, pl.Array) else _LIST_LENGTH if dtype == pl.List else 1
+        for dtype in table.collect_schema().values()
+    )
 
 
 def is_pandas(item: object) -> bool:
-    return type(item).__module__.partition(".")[0] == "pandas" or hasattr(item, "iloc")
+    return hasattr(item, "iloc")
+
+
+def only_needed(item: Any, needed: Sequence[str]) -> Any:
+    """A frame without the columns that nothing reads, so that they are neither computed nor sent."""
+    wanted = dict.fromkeys(needed, pl.String())
+    if isinstance(item, pl.DataFrame | pl.LazyFrame):
+        names = tuple(item.collect_schema())
+        picked = pick(wanted, names)
+        return item.select(by_place(names, picked)) if picked else item
+    if is_pandas(item) and item.ndim == 2:
+        picked = pick(wanted, map(str, item.columns))
+        return item.loc[:, [str(name) in picked for name in item.columns]] if picked else item
+    return item
 
 
 def frames_of(item: object, rows: int) -> Iterator[pl.DataFrame]:
     """A frame or array from Python, as Polars frames of at most so many rows."""
     if isinstance(item, pl.LazyFrame):
-        try:
-            yield from item.collect_batches(chunk_size=rows)
-        except pl.exceptions.PolarsError as error:
-            raise InputError(f"The lazy frame cannot be collected: {first_line(error)}") from error
+        yield from item.collect_batches(chunk_size=rows)
     elif isinstance(item, np.ndarray):
         for start in range(0, len(np.atleast_1d(item)), rows):
             yield _from_numpy(np.atleast_1d(item)[start : start + rows])

@@ -4,13 +4,10 @@ import os
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 from numpy.typing import NDArray
 
 from gstream_kernels.errors import InputError
 from gstream_operators.reading.decoding import valid_utf8
-
-Positions = NDArray[np.intp]
 
 NEWLINE, RETURN, QUOTE = b'\n\r"'
 BYTE_ORDER_MARK = "\ufeff".encode()
@@ -39,10 +36,12 @@ def block_bytes(data: bytes | ByteRange) -> bytes:
 
 
 def whole_lines(data: bytes | ByteRange) -> bytes:
-    """A block as valid UTF-8 in which every line ends in LF or CRLF."""
+    """A block as valid UTF-8 in which every line ends in LF or CRLF, without empty lines at its end."""
     text = valid_utf8(block_bytes(data))
     if _lone_returns(text):
         text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if text.endswith((b"\n\n", b"\n\r\n")):
+        text = text.rstrip(b"\r\n")
     return text if text.endswith(b"\n") or not text else text + b"\n"
 
 
@@ -51,8 +50,8 @@ def view(data: bytes) -> NDArray[np.uint8]:
 
 
 def contains(data: bytes, part: bytes) -> bool:
-    """Several times quicker than `in` for a short part of a large block."""
-    return bool(pl.Series([data]).bin.contains(part).item())
+    """Searching for one byte is many times quicker than for several, and often settles it."""
+    return all(byte in data for byte in set(part)) and part in data
 
 
 def count_line_ends(data: bytes) -> int:
@@ -70,15 +69,3 @@ def line_start(data: bytes, position: int) -> int:
     """Where the line that holds `position` begins."""
     after_newline = data.rfind(b"\n", 0, position) + 1
     return max(after_newline, data.rfind(b"\r", after_newline, position) + 1)
-
-
-def count_before(marked: NDArray[np.bool_], positions: Positions) -> Positions:
-    """How many bytes are marked before each position, by counting bits 64 at a time."""
-    packed = np.packbits(marked, bitorder="little")
-    words = np.concatenate([packed, np.zeros(8 - len(packed) % 8, np.uint8)]).view("<u8")
-    in_word = np.bitwise_count(words)
-    before_word = np.cumsum(in_word, dtype=np.intp) - in_word
-    word = positions >> 6
-    below = (np.uint64(1) << (positions & 63).astype(np.uint64)) - np.uint64(1)
-    counts: Positions = before_word[word] + np.bitwise_count(words[word] & below)
-    return counts

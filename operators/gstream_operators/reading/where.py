@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import cache
 from typing import Literal
 
@@ -16,7 +15,6 @@ ValueKind = Literal["number", "time", "truth", "text"]
 
 _QUOTED = re.compile(r"'(?:[^']|'')*'" + r'|"(?:[^"]|"")*"')
 _ROW = "gstream_row"
-_TYPE_ERRORS = (pl.exceptions.ComputeError, pl.exceptions.InvalidOperationError, pl.exceptions.SchemaError)
 
 
 @cache
@@ -24,15 +22,14 @@ def named_columns(condition: str) -> tuple[str, ...]:
     """The columns that a condition reads. Refuses one that reads anything but its own row."""
     # Polars runs a subquery, and opens the files that it names, while it parses.
     bare = _QUOTED.sub("''", condition)
-    if re.search(r"\bselect\b|\bread_\w+\s*\(|--|/\*|\$", bare, re.IGNORECASE):
-        raise InputError("--where takes a condition on one row, without a subquery or a comment.")
+    if re.search(r"\bselect\b|\bread_\w+\s*\(|\bover\s*\(|--|/\*|\$", bare, re.IGNORECASE):
+        raise InputError("--where takes a condition on one row, without a subquery, window or comment.")
     try:
         names = tuple(dict.fromkeys(pl.sql_expr(condition).meta.root_names()))
-        # The types are not known yet, but this already refuses an aggregate or a window function.
-        with suppress(*_TYPE_ERRORS):
-            pl.LazyFrame(schema=names).sql(f"SELECT 1 FROM self WHERE ({condition})")
     except pl.exceptions.PolarsError as error:
-        raise InputError(f"--where {condition!r} is not a condition on one row: {first_line(error)}") from error
+        raise InputError(
+            f"--where {condition!r} is not a condition on one row: {first_line(error)}"
+        ) from error
     return names
 
 
@@ -50,7 +47,8 @@ def evaluate(condition: str, columns: Mapping[str, pl.Series], height: int) -> p
         try:
             truth = attempt.sql(f"SELECT {_ROW}, ({condition}) AS truth FROM self").get_column("truth")
         except pl.exceptions.PolarsError as error:
-            failures.append(first_line(error))
+            aggregates = _ROW in first_line(error)
+            failures.append("it is not a condition on one row" if aggregates else first_line(error))
             continue
         if truth.dtype in (pl.Boolean, pl.Null):
             return truth.cast(pl.Boolean)
