@@ -1,0 +1,151 @@
+"""Opening the run folder's database, to write or to read, and saying plainly when that fails."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from gstream_kernels.errors import InputError
+
+FORMAT = 1
+DATABASE = "run.sqlite"
+LOCK = "run.lock"
+
+_APPLICATION = int.from_bytes(b"gstr")
+
+
+class RunError(Exception):
+    """The machine, not the input, has stopped a run. Running it again resumes it."""
+
+
+class Database(sqlite3.Connection):
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All or nothing. Never await inside one: other tasks share the connection."""
+        self.execute("BEGIN")
+        try:
+            yield
+            self.execute("COMMIT")
+        finally:
+            if self.in_transaction:
+                self.execute("ROLLBACK")
+
+    def value(self, query: str, *parameters: object) -> Any:
+        row = self.execute(query, parameters).fetchone()
+        return None if row is None else row[0]
+
+    def fact(self, name: str) -> Any:
+        return self.value("SELECT value FROM facts WHERE name = ?", name)
+
+    def set_fact(self, name: str, value: str | bytes | float | None) -> None:
+        if value is None:
+            self.execute("DELETE FROM facts WHERE name = ?", (name,))
+        else:
+            self.execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", (name, value))
+
+    def empty(self) -> None:
+        for (table,) in self.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall():
+            self.execute(f"DELETE FROM {table}")
+
+
+@contextmanager
+def writing(folder: Path, *, durable: bool = True) -> Iterator[Database]:
+    """The database of a new or an existing run, which no other run can write meanwhile."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"The run folder {folder} cannot be made: {error.strerror}.") from None
+    with _explained(folder), _lock(folder), closing(_connect(folder, "mode=rwc")) as database:
+        if not _has_tables(database, folder):
+            schema = (files(__package__) / "schema.sql").read_text()
+            database.executescript(
+                "PRAGMA page_size = 16384; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;"
+                f"BEGIN; {schema} PRAGMA application_id = {_APPLICATION}; PRAGMA user_version = {FORMAT};"
+                "COMMIT;"
+            )
+        elif (verdict := database.value("PRAGMA quick_check(1)")) != "ok":
+            raise _damaged(folder, verdict.splitlines()[-1])
+        database.executescript(
+            f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}; PRAGMA foreign_keys = ON;"
+            f"PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = {64 * 2**20};"
+        )
+        yield database
+        database.executescript("PRAGMA incremental_vacuum;")
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[Database]:
+    """The database as it stood at one commit. This neither waits for a writer nor holds one up."""
+    if not (folder / DATABASE).is_file():
+        raise InputError(f"{folder} holds no run. Give the folder that `gstream run` had as --out.")
+    with _explained(folder), ExitStack() as stack:
+        database = stack.enter_context(closing(_connect(folder, "mode=ro")))
+        try:
+            database.value("PRAGMA user_version")
+        except sqlite3.OperationalError:
+            if (folder / f"{DATABASE}-wal").exists():
+                raise
+            # A finished run in a folder where SQLite may not make its shared-memory file.
+            database = stack.enter_context(closing(_connect(folder, "immutable=1")))
+        database.execute("BEGIN")
+        if not _has_tables(database, folder) or database.fact("checkpoint") is None:
+            raise InputError(f"The run in {folder} has stored nothing yet.")
+        yield database
+
+
+def _connect(folder: Path, mode: str) -> Database:
+    address = f"{(folder / DATABASE).resolve().as_uri()}?{mode}"
+    return sqlite3.connect(address, uri=True, timeout=30, isolation_level=None, factory=Database)
+
+
+def _has_tables(database: Database, folder: Path) -> bool:
+    if not database.value("SELECT count(*) FROM sqlite_master"):
+        return False
+    if database.value("PRAGMA application_id") != _APPLICATION:
+        raise InputError(f"{folder / DATABASE} is not a gstream run.")
+    if (found := database.value("PRAGMA user_version")) != FORMAT:
+        raise InputError(
+            f"The run in {folder} has format {found}, and this gstream reads format {FORMAT}. "
+            + ("Upgrade gstream to use it." if found > FORMAT else "Start again with another --out.")
+        )
+    return True
+
+
+@contextmanager
+def _lock(folder: Path) -> Iterator[None]:
+    """SQLite's own lock, on an empty file: it works between threads too, and dies with its process."""
+    with closing(sqlite3.connect(folder / LOCK, timeout=0.5, isolation_level=None)) as lock:
+        try:
+            lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE;")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            raise InputError(f"Another run is using {folder}. Stop it, or give another --out.") from None
+        yield
+
+
+@contextmanager
+def _explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+            raise RunError(
+                f"Cannot write to {folder}: the disk is full or failing ({error}). "
+                "Make room and run the same command again, which resumes from the last checkpoint."
+            ) from None
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            raise _damaged(folder, str(error)) from None
+        if code in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_PERM):
+            raise InputError(f"The run folder {folder} cannot be used: {error}.") from None
+        raise
+
+
+def _damaged(folder: Path, detail: str) -> InputError:
+    return InputError(
+        f"The run in {folder} is damaged ({detail}). "
+        "Restore the folder from a copy, or start again with another --out."
+    )

@@ -1,0 +1,37 @@
+"""The parts of the store that a run writes, which commit together."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gstream_operators.store.backlog import Backlog
+from gstream_operators.store.checkpoint import Checkpoint
+from gstream_operators.store.database import Database
+from gstream_operators.store.receipts import Receipts
+from gstream_operators.store.streams import Streams
+
+
+class Store:
+    """Each part also keeps state in memory, so a failed transaction must end the run."""
+
+    def __init__(self, folder: Path, database: Database, *, is_durable: bool) -> None:
+        self.folder, self.database, self.is_durable = folder, database, is_durable
+        self.checkpoint = Checkpoint.load(database)
+        self.receipts = Receipts(database)
+        self.backlog = Backlog(database)
+        self.streams = Streams(database)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        with self.database.transaction():
+            yield
+            self.checkpoint.save(self.database)
+
+    def save(self) -> None:
+        self.checkpoint.save(self.database)
+
+    def release(self) -> None:
+        """Mark the run as no longer running. This starts from the last commit: memory may be ahead of it."""
+        committed = Checkpoint.load(self.database)
+        committed.writer = None
+        committed.save(self.database)

@@ -1,0 +1,128 @@
+"""The run's keys, and for each one its stream's snapshot and latest report."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from gstream_operators.detecting.messages import Expiry, Reply, Report
+from gstream_operators.observing.ingest import Gate
+from gstream_operators.observing.timeline import NEVER, Integers
+from gstream_operators.store.database import Database
+
+_PAGE_BYTES = 32 * 2**20
+
+
+class Streams:
+    """A key is given a number when it is first seen, and keeps it."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        rows = database.execute("SELECT key, ended_at FROM streams ORDER BY stream").fetchall()
+        self.keys: list[str] = [key for key, _ in rows]
+        self._numbers = {key: number for number, key in enumerate(self.keys)}
+        self._key_series = pl.Series(dtype=pl.String)
+        self._frontiers = np.array([NEVER if end is None else end for _, end in rows], dtype=np.int64)
+        self._alive = np.array([end is None for _, end in rows], dtype=bool)
+
+    @property
+    def alive(self) -> int:
+        """How many keys have a stream, or records that will start one."""
+        return int(np.count_nonzero(self._alive))
+
+    def alive_numbers(self) -> NDArray[np.intp]:
+        return np.flatnonzero(self._alive)
+
+    def beyond_cap(self, keys: Sequence[str], cap: int) -> list[str]:
+        """Those of these keys for which there is no room."""
+        room = max(0, cap - self.alive)
+        if len(keys) <= room:
+            return []
+        return [key for key in keys if key not in self._numbers or not self._alive[self._numbers[key]]][room:]
+
+    def register(self, keys: Sequence[str]) -> NDArray[np.int32]:
+        if new := [key for key in keys if key not in self._numbers]:
+            numbered = list(enumerate(new, start=len(self.keys)))
+            self._database.executemany("INSERT INTO streams (stream, key) VALUES (?, ?)", numbered)
+            self._numbers.update((key, number) for number, key in numbered)
+            self.keys += new
+            self._frontiers = np.append(self._frontiers, np.full(len(new), NEVER))
+            self._alive = np.append(self._alive, np.ones(len(new), dtype=bool))
+        numbers = np.array([self._numbers[key] for key in keys], dtype=np.int32)
+        self._alive[numbers] = True
+        return numbers
+
+    def gate(self, *, since: int | None = None, before: int | None = None) -> Gate:
+        if len(self._key_series) != len(self.keys):
+            self._key_series = pl.Series(self.keys, dtype=pl.String)
+        return Gate(self._key_series, self._frontiers, since, before)
+
+    def move(self, frontiers: dict[int, int]) -> None:
+        numbers = np.fromiter(frontiers, dtype=np.intp, count=len(frontiers))
+        self._frontiers[numbers] = np.fromiter(frontiers.values(), dtype=np.int64, count=len(frontiers))
+        self._alive[numbers] = True
+
+    def end(self, expiry: Expiry) -> None:
+        report = expiry.report
+        self.store_reports([report], expired=True)
+        self._database.execute(
+            "UPDATE streams SET ended_at = ?, past_observations = past_observations + ?, "
+            "past_monitored = past_monitored + ? WHERE stream = ?",
+            (expiry.frontier, report.observations, report.monitored, report.stream),
+        )
+        self._frontiers[report.stream] = expiry.frontier
+        self._alive[report.stream] = False
+
+    def store(self, step: int, reply: Reply) -> None:
+        self.move(reply.frontiers)
+        self.store_reports(reply.reports)
+        for stream, data in reply.snapshots.items():
+            self._database.execute("UPDATE streams SET saved_step = ? WHERE stream = ?", (step, stream))
+            if data is None:
+                self._database.execute("DELETE FROM snapshots WHERE stream = ?", (stream,))
+            else:
+                self._database.execute("INSERT OR REPLACE INTO snapshots VALUES (?, ?)", (stream, data))
+
+    def store_reports(self, reports: Iterable[Report], *, expired: bool = False) -> None:
+        for report in reports:
+            details = {
+                name: getattr(report, name) for name in ("thresholds", "adjustments", "warnings", "bounds")
+            }
+            self._database.execute(
+                "INSERT OR REPLACE INTO reports "
+                "SELECT stream, ?, past_observations + ?, past_monitored + ?, ?, ?, ?, ? "
+                "FROM streams WHERE stream = ?",
+                (
+                    "expired" if expired else "warming" if report.missing_history > 0 else "monitored",
+                    report.observations,
+                    report.monitored,
+                    report.missing_history,
+                    bool(report.warnings),
+                    bool(report.adjustments),
+                    json.dumps(details),
+                    report.stream,
+                ),
+            )
+            self._database.execute(
+                "INSERT OR REPLACE INTO traces VALUES (?, ?)", (report.stream, report.trace)
+            )
+
+    def saved_steps(self) -> Integers:
+        """For each stream, the last step that its snapshot covers."""
+        rows = self._database.execute("SELECT saved_step FROM streams ORDER BY stream")
+        return np.array([step for (step,) in rows], dtype=np.int64)
+
+    def snapshots(self, streams: Iterable[int]) -> Iterator[dict[int, bytes]]:
+        """The snapshots of those of these streams that have one, a page at a time."""
+        page, size = {}, 0
+        for stream in streams:
+            if data := self._database.value("SELECT data FROM snapshots WHERE stream = ?", stream):
+                page[stream] = data
+                size += len(data)
+            if size >= _PAGE_BYTES:
+                yield page
+                page, size = {}, 0
+        if page:
+            yield page

@@ -1,0 +1,3 @@
+from gstream.cli import main
+
+main()

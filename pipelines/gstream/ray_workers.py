@@ -1,0 +1,114 @@
+"""Shards as Ray actors, and reading as Ray tasks. Import this only inside a Ray session."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
+
+import psutil
+import ray
+from ray.exceptions import RayError, RayTaskError
+
+from gstream.tables import map_on_ray
+from gstream.workers import ShardLostError, Workers
+from gstream_kernels.errors import InputError
+from gstream_kernels.table import Table
+from gstream_operators.detecting.messages import Reply
+from gstream_operators.detecting.shard import Shard
+from gstream_operators.hashing import stable_hash
+from gstream_operators.intake import Reader
+from gstream_operators.observing.ingest import Ingested
+from gstream_operators.reading.pieces import Piece
+from gstream_operators.reading.strays import Calendar
+
+ACTOR_BYTES = 200 * 2**20
+"""What to allow for an actor's process, with Ray, NumPy and numba loaded."""
+
+# Actors reserve no CPU: they take turns with reading, and more of them than cores may be asked for.
+# Ray does not restart them either, since only the coordinator can give them back their streams.
+_ShardActor: Any = ray.remote(num_cpus=0, max_restarts=0, scheduling_strategy="SPREAD")(Shard)
+
+
+def _call(function: Callable[[Any], Any], argument: Any) -> Any:
+    return function(argument)
+
+
+_apply: Any = ray.remote(scheduling_strategy="SPREAD")(_call)
+
+
+class RayWorkers(Workers):
+    def __init__(self, workers: int | Literal["auto", "per-stream"], *, joined: bool) -> None:
+        super().__init__()
+        resources: dict[str, float] = ray.cluster_resources()
+        cores = int(resources.get("CPU", 0))
+        self._shards = None if workers == "per-stream" else max(1, cores) if workers == "auto" else workers
+        self._actors: dict[int, Any] = {}
+        self._memory = resources.get("memory", 0) if joined else psutil.virtual_memory().available
+        # On one machine, threads read as fast as tasks would, and nothing has to be copied.
+        self._reads_remotely = cores > 0 and (joined or sum(node["Alive"] for node in ray.nodes()) > 1)  # type: ignore[no-untyped-call]
+        self._shared_reader: tuple[Reader, Any] | None = None
+        if self._reads_remotely:
+            self.readers = cores + 1
+        if cores:
+            self.map_jobs = map_on_ray
+
+    def shard_of(self, key: str, stream: int) -> int:
+        return stream if self._shards is None else stable_hash(key) % self._shards
+
+    def start(self, shards: Iterable[int]) -> None:
+        new = set(shards) - self._actors.keys()
+        needed = len(self._actors) + len(new)
+        if new and needed > 1 and needed * ACTOR_BYTES > self._memory:
+            raise InputError(
+                f"--workers {self._shards or 'per-stream'} needs {needed:,} actors of about "
+                f"{ACTOR_BYTES // 2**20} MB each, and there is memory for "
+                f"{int(self._memory // ACTOR_BYTES):,}. Use --workers auto, which packs the streams into "
+                "one actor a core and finds the same alarms."
+            )
+        self._actors |= {shard: _ShardActor.remote() for shard in sorted(new)}
+
+    def stop(self, shard: int) -> None:
+        if (actor := self._actors.pop(shard, None)) is not None:
+            ray.kill(actor)
+
+    def share(self, table: Table | None) -> Any:
+        return ray.put(table)
+
+    async def call(self, shard: int, method: str, *arguments: Any) -> Reply:
+        self.start([shard])
+        try:
+            reply: Reply = await getattr(self._actors[shard], method).remote(*arguments)
+        except RayTaskError as error:
+            if isinstance(error.cause, RayError):
+                raise ShardLostError(str(error)) from error
+            raise _as_raised(error) from None
+        except RayError as error:
+            raise ShardLostError(str(error)) from error
+        return reply
+
+    async def read(self, reader: Reader, piece: Piece) -> tuple[Ingested, Calendar]:
+        if not self._reads_remotely:
+            return await super().read(reader, piece)
+        if self._shared_reader is None or self._shared_reader[0] is not reader:
+            self._shared_reader = reader, ray.put(reader)
+        shared = self._shared_reader[1]
+        result: tuple[Ingested, Calendar]
+        try:
+            try:
+                result = await _apply.remote(shared, piece)
+            except FileNotFoundError:  # That node does not see the file.
+                result = await _apply.remote(shared, await asyncio.to_thread(piece.portable))
+        except RayTaskError as error:
+            raise _as_raised(error) from None
+        except RayError:  # Ray has tried several times, on nodes that died.
+            result = await super().read(reader, piece)
+        return result
+
+    def close(self) -> None:
+        for shard in list(self._actors):
+            self.stop(shard)
+        super().close()
+
+
+def _as_raised(error: RayTaskError) -> BaseException:
+    """A message meant for the user, without the remote traceback that Ray adds."""
+    return error.cause if isinstance(error.cause, InputError) else error

@@ -1,0 +1,135 @@
+"""A run in a terminal: progress and the summary on standard error, and alarms on standard output."""
+
+import asyncio
+import shlex
+import signal
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import wait
+from contextlib import contextmanager
+from typing import Any
+
+from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from gstream import display
+from gstream.observer import Observer, Stop, StoppedError
+from gstream.pipeline import run
+from gstream.tasks import in_thread
+from gstream_operators.alarms import StoredAlarm
+from gstream_operators.store.view import RunView, Summary
+
+ALARMS_SHOWN = 30
+
+
+def run_in_terminal(
+    inputs: Sequence[Any], options: Mapping[str, Any], *, show_alarms: bool = True
+) -> Summary:
+    """Ctrl-C and SIGTERM end a live run cleanly. In a backfill they raise, once all is cleaned up."""
+    stop = Stop()
+    with _Terminal(show_alarms) as terminal, _stopping_on_signals(stop, terminal) as received:
+        outcome = in_thread(lambda: asyncio.run(run(inputs, options, terminal, stop)), "gstream-run")
+        while not outcome.done():
+            wait([outcome], timeout=0.1)
+    try:
+        summary = outcome.result()
+    except StoppedError:
+        terminal.warn("Stopped. The same command resumes the run.")
+        raise (
+            KeyboardInterrupt() if received[0] == signal.SIGINT else SystemExit(128 + received[0])
+        ) from None
+    if show_alarms and not terminal.was_live:
+        _show_alarms(options["out"])
+    terminal.errors.print(display.summary_table(summary, with_state=False))
+    return summary
+
+
+class _Terminal(Observer):
+    def __init__(self, show_alarms: bool) -> None:
+        self.errors = display.console(stderr=True)
+        self.was_live = False
+        self._show_alarms = show_alarms
+        self._tasks: dict[str, TaskID] = {}
+        self._bars = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            console=self.errors,
+            transient=True,
+            redirect_stdout=display.console().is_terminal,
+            disable=not self.errors.is_terminal,
+        )
+
+    def __enter__(self) -> "_Terminal":
+        self._bars.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self.errors.is_terminal:
+            self._bars.stop()
+
+    def progress(self, task: str, done: float, total: float | None) -> None:
+        if task not in self._tasks:
+            self._tasks[task] = self._bars.add_task(task, total=total)
+            if not self.errors.is_terminal:
+                self.warn(f"{task}...")
+        self._bars.update(self._tasks[task], completed=done, total=total)
+
+    def warn(self, message: str) -> None:
+        self.errors.print(display.plain(message), soft_wrap=True)
+
+    def following(self, summary: Summary) -> None:
+        if not self.was_live:
+            self.was_live = True
+            for task in self._tasks.values():
+                self._bars.remove_task(task)
+            self._tasks = {"live": self._bars.add_task("", total=None)}
+            so_far = (
+                f" after {summary.rows.read:,} rows and {summary.alarms:,} alarms"
+                if summary.rows.read
+                else ""
+            )
+            self.warn(f"Now live{so_far}.")
+        self._bars.update(self._tasks["live"], description=display.live_line(summary))
+
+    async def alarm(self, alarm: StoredAlarm) -> None:
+        if self._show_alarms and self.was_live:
+            print(display.plain(alarm.description), flush=True)
+
+
+@contextmanager
+def _stopping_on_signals(stop: Stop, terminal: _Terminal) -> Iterator[list[int]]:
+    """The first signal asks the run to stop. The second ends the process, which loses nothing committed."""
+    received: list[int] = []
+
+    def on_signal(number: int, frame: object) -> None:
+        received.append(number)
+        stop.requested = True
+        if len(received) > 1:
+            terminal.errors.show_cursor()
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
+
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = {number: signal.signal(number, on_signal) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _show_alarms(out: Any) -> None:
+    with RunView(out) as view:
+        alarms, statistics = list(view.alarms()), view.settings()["statistic"]
+    if not alarms:
+        return
+    shown = {alarm.id for alarm in sorted(alarms, key=lambda alarm: -alarm.severity)[:ALARMS_SHOWN]}
+    output = display.console()
+    output.print(
+        display.alarm_table([a for a in alarms if a.id in shown], with_statistic=len(statistics) > 1)
+    )
+    if len(alarms) > len(shown):
+        command = display.plain(f"gstream alarms {shlex.quote(str(out))}")
+        output.print(f"These are the {len(shown)} most severe. `{command}` lists all {len(alarms):,}.")
+    output.print()

@@ -1,0 +1,54 @@
+"""Where shards and reading run. This is the calling process; `ray_workers` is the same on Ray."""
+
+import asyncio
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from gstream_kernels.table import Table
+from gstream_operators.detecting.messages import Reply
+from gstream_operators.detecting.shard import Shard
+from gstream_operators.intake import Reader
+from gstream_operators.observing.ingest import Ingested
+from gstream_operators.reading.pieces import Piece
+from gstream_operators.reading.strays import Calendar
+
+_MOST_READERS = 8
+
+
+class ShardLostError(Exception):
+    """A shard's process has died, and its streams with it."""
+
+
+class Workers:
+    map_jobs: Callable[..., Iterable[Any]] | None = None
+    """Runs the simulations behind a threshold table, where that can be done in parallel."""
+
+    def __init__(self) -> None:
+        self.readers = min(_MOST_READERS, max(2, os.cpu_count() or 1))
+        """How many pieces are worth reading at once."""
+        self._shard = Shard()
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="gstream-shard")
+
+    def shard_of(self, key: str, stream: int) -> int:
+        return 0
+
+    def start(self, shards: Iterable[int]) -> None:
+        """Have these shards' processes start, if they have not, while other work goes on."""
+
+    def stop(self, shard: int) -> None:
+        """End a shard's process. The next call to it starts an empty one."""
+
+    def share(self, table: Table | None) -> Any:
+        """The table, in the form in which to pass it to many calls."""
+        return table
+
+    async def call(self, shard: int, method: str, *arguments: Any) -> Reply:
+        return await asyncio.wrap_future(self._thread.submit(getattr(self._shard, method), *arguments))
+
+    async def read(self, reader: Reader, piece: Piece) -> tuple[Ingested, Calendar]:
+        return await asyncio.to_thread(reader, piece)
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)

@@ -1,0 +1,60 @@
+"""Placement changes no alarm. These tests share one Ray, which is also the case of a caller's own Ray."""
+
+from datetime import date
+
+import polars as pl
+import pytest
+
+import gstream
+from tests.pipeline.helpers import KEYED, KINDS, backfilled, cut, records, stored
+
+pytestmark = pytest.mark.usefixtures("_ray")
+
+BIKES = {"time": "start_date", "every": "1d", "grid": ("end_lon", "end_lat"), "k": 3, "threshold": "skew"}
+
+
+def test_taxi_holidays_are_found(shared_data, run_cli):
+    options = (
+        "--time hour --every 1d --count-by DOLocationID --weight dropoffs --window 30 --k 3 --min-lag 5 "
+        "--arl 2000 --threshold skew --adjust none --out taxi"
+    )
+    assert run_cli("run", shared_data / "taxi_dropoffs_2018.parquet", *options.split())[0] == 0
+    changes = [date.fromisoformat(alarm["change_at"][:10]) for alarm in stored("taxi")]
+    assert len(changes) <= 8
+    for holiday in (date(2018, 7, 4), date(2018, 11, 22), date(2018, 12, 25)):
+        assert min(abs((change - holiday).days) for change in changes) <= 7
+
+
+def test_bike_alarms_depend_on_neither_workers_nor_row_order(shared_data):
+    path = shared_data / "bike_trips_2014.parquet"
+    shuffled = pl.read_parquet(path).sample(fraction=1, shuffle=True, seed=0)
+    alone = gstream.monitor(path, key="start_terminal", workers=0, **BIKES)
+    assert alone["key"].n_unique() > 10
+    for data, workers in ((path, 1), (path, 3), (shuffled, 0)):
+        assert gstream.monitor(data, key="start_terminal", workers=workers, **BIKES).equals(alone)
+
+
+def test_bike_cities_give_the_same_alarms_with_an_actor_each(shared_data):
+    path = shared_data / "bike_trips_2014.parquet"
+    alone = gstream.monitor(path, key="city", workers=0, **BIKES)
+    assert len(alone) > 0
+    assert gstream.monitor(path, key="city", workers="per-stream", **BIKES).equals(alone)
+
+
+def test_a_run_resumes_with_any_other_placement(expected, tmp_path):
+    for piece, workers in zip(cut(records(), 3, seed=4), (3, "per-stream", 0), strict=True):
+        found = backfilled(piece, tmp_path, **KEYED | KINDS["grid"] | {"workers": workers})
+    assert found == expected("grid")
+
+
+def test_per_stream_refuses_more_actors_than_fit_in_memory():
+    frame = pl.DataFrame({"key": range(50_000), "x": 1.0})
+    with pytest.raises(gstream.InputError, match=r"needs 50,000 actors .* Use --workers auto"):
+        gstream.monitor(frame, key="key", workers="per-stream", threshold="skew")
+
+
+def test_the_callers_ray_is_left_running():
+    import ray
+
+    gstream.monitor(records(hours=10), **KEYED | KINDS["means"] | {"workers": 1})
+    assert ray.get(ray.put(1)) == 1
