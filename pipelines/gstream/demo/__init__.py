@@ -1,0 +1,1 @@
+"""`gstream demo`: the whole pipeline on simulated taxi trips, or on real flights."""
