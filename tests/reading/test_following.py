@@ -89,6 +89,7 @@ def test_reading_goes_on_from_any_piece(name, tmp_path):
     cutting = Cutting(wanted=tuple(plan.wanted), options=plan.options, piece_bytes=4000, piece_values=512)
     parts = list(cut(expand([path]), cutting, {}))
     assert len(parts) > 3
+    assert [piece.bookmark for piece in cut(expand([path]), cutting, {})] == [p.bookmark for p in parts]
     for done in range(1, len(parts) + 1):
         bookmark = parts[done - 1].bookmark
         rest = cut(expand([path]), cutting, {bookmark.id: bookmark})

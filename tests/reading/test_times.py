@@ -161,3 +161,9 @@ def test_files_that_disagree_on_day_and_month_are_refused(write):
         plan_for(day_first, month_first, time="t")
     with pytest.raises(InputError, match=r"b\.csv has dates in 't' that put the month first"):
         read_all(day_first, month_first, time="t", date_order="dmy")
+
+
+@pytest.mark.parametrize(("dtype", "infinity"), [(pl.Date, 2**31 - 1), (pl.Datetime("ms"), 2**63 - 1)])
+def test_a_database_s_infinite_time_is_a_bad_row(dtype, infinity):
+    frame = pl.DataFrame({"t": pl.Series([0, infinity, -infinity]).cast(dtype)})
+    assert read_all(frame, time="t").bad == [(2, "unreadable time in t"), (3, "unreadable time in t")]

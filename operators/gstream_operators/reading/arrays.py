@@ -8,6 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from gstream_operators.reading.limits import MAX_NESTING
+from gstream_operators.reading.numbers import as_text
 
 Shape = tuple[int, ...]
 
@@ -43,7 +44,7 @@ def to_matrix(column: pl.Series, shape: Shape) -> tuple[NDArray[np.float64], NDA
         return flat.cast(pl.Float64).to_numpy().reshape(len(column), width), np.zeros(len(column), np.bool_)
     matrix = np.full((len(column), width), np.nan)
     misshapen = np.zeros(len(column), np.bool_)
-    for row, value in enumerate(column.to_list()):
+    for row, value in enumerate((as_text(column) if column.dtype.is_temporal() else column).to_list()):
         array = _to_array(value)
         if array is not None and array.shape == shape:
             matrix[row] = array.ravel()

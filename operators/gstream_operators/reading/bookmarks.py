@@ -16,7 +16,7 @@ TAIL_BYTES = 256
 @dataclass(frozen=True, kw_only=True)
 class Bookmark:
     id: str
-    """Stays with the file when it is renamed."""
+    """Follows from the file as it was first seen, and stays with it when it grows or is renamed."""
     path: str
     stamp: str | None
     """The file's size and time of change, if all that it then held has been read."""

@@ -14,6 +14,7 @@ from gstream_operators.reading.dates import (
     parse_dates,
     parse_pattern,
     plausible,
+    plausible_moments,
     told_order,
 )
 from gstream_operators.reading.numbers import as_text, parse_numbers
@@ -52,7 +53,7 @@ class Clock:
         """Microseconds, and whether each is UTC rather than a wall clock's."""
         if column.dtype in (pl.Datetime, pl.Date):
             zoned = getattr(column.dtype, "time_zone", None) is not None
-            return plausible(column.dt.epoch("us")), pl.repeat(zoned, len(column), eager=True)
+            return plausible_moments(column).dt.epoch("us"), pl.repeat(zoned, len(column), eager=True)
         if self.format is not None and self.format not in NAMED_FORMATS:
             return parse_pattern(_digits_or_text(column), self.format)
         if column.dtype.is_numeric():

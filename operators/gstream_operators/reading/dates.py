@@ -114,6 +114,18 @@ def plausible(times: pl.Series) -> pl.Series:
     return times.set(outside, None) if outside.any() else times
 
 
+def plausible_moments(column: pl.Series) -> pl.Series:
+    """A Date or Datetime column without placeholders, such as a database's `infinity`, that overflow."""
+    per_day = {"ms": DAY // 1000, "us": DAY, "ns": DAY * 1000}.get(getattr(column.dtype, "time_unit", ""), 1)
+    stored = column.to_physical()
+    first, last = EARLIEST // DAY, LATEST // DAY
+    if all(
+        not isinstance(end, int) or first <= end // per_day < last for end in (stored.min(), stored.max())
+    ):
+        return column
+    return pl.select(pl.when((stored // per_day).is_between(first, last - 1)).then(column)).to_series()
+
+
 def _quick_format(text: pl.Series, order: DateOrder | None) -> str | None:
     """A pattern that Polars parses by itself and that fits one of the first values."""
     first = text.head(5)

@@ -1,11 +1,12 @@
 """Cuts one file into pieces, from its start or from a bookmark."""
 
+import json
 import os
-import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from itertools import chain
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,8 @@ def open_file(source: Source, cutting: Cutting) -> "TextFile | TableFile":
 
 
 def _marked(source: Source, after: Bookmark | None, finished: bool, **place: Any) -> Bookmark:
-    name = uuid.uuid4().hex if after is None else after.id
+    first_seen = json.dumps([source.identity, source.stamp, place])
+    name = fingerprint(first_seen.encode()) if after is None else after.id
     return Bookmark(id=name, path=source.identity, stamp=source.stamp if finished else None, **place)
 
 
@@ -281,5 +283,5 @@ class TableFile:
     def _map_array(self) -> np.ndarray[Any, Any]:
         try:
             return np.atleast_1d(np.load(self.source.path, mmap_mode="r", allow_pickle=False))
-        except (ValueError, EOFError) as error:
+        except (ValueError, EOFError, SyntaxError, TokenError) as error:
             raise Unfinished(f"{self.source.name} cannot be read as an array: {first_line(error)}") from error

@@ -51,7 +51,7 @@ def infer_clock(
         naive += int((~has_offset & times.is_not_null()).sum())
     if not zoned + naive:
         raise NotEnoughData(
-            f"The times in {name!r}, such as {str(present[0][0])[:60]!r}, cannot be read. "
+            f"The times in {name!r}, such as {str(as_text(present[0].head(1))[0])[:60]!r}, cannot be read. "
             "Give their pattern, as in --time-format '%d.%m.%Y %H:%M'."
         )
     if local_zone is None and 20 * min(zoned, naive) > max(zoned, naive) and min(zoned, naive) > 1:

@@ -14,7 +14,14 @@ from gstream_operators.reading.columns import Columns
 from gstream_operators.reading.csv_block import CsvBlock
 from gstream_operators.reading.errors import NotEnoughData
 from gstream_operators.reading.limits import check_feature_count
-from gstream_operators.reading.numbers import Mark, ambiguous_number, decimal_mark, is_missing, parse_numbers
+from gstream_operators.reading.numbers import (
+    Mark,
+    ambiguous_number,
+    as_text,
+    decimal_mark,
+    is_missing,
+    parse_numbers,
+)
 from gstream_operators.reading.options import ReadOptions, Request
 from gstream_operators.reading.rows import Piece, Rows
 from gstream_operators.reading.where import ValueKind
@@ -142,7 +149,7 @@ def check_numbers(name: str, samples: Sequence[pl.Series], options: ReadOptions)
     if any(parse_numbers(text.head(rows), ".").is_not_null().any() for rows in (5, 10_000) for text in texts):
         return
     if present := _present(samples, options):
-        example = str(present[0].head(1).to_list()[0])[:60]
+        example = str(as_text(present[0].head(1))[0])[:60]
         raise NotEnoughData(f"The column {name!r} must hold numbers, but holds values such as {example!r}.")
 
 

@@ -6,6 +6,8 @@ from typing import Literal
 
 import polars as pl
 
+from gstream_operators.reading.dates import plausible_moments
+
 Mark = Literal[".", ","]
 
 NULL_WORDS = (
@@ -135,7 +137,7 @@ def as_text(column: pl.Series) -> pl.Series:
             for value in column.to_list()
         ]
         return pl.Series(texts, dtype=pl.String)
-    return column.cast(pl.String)
+    return (plausible_moments(column) if column.dtype in (pl.Date, pl.Datetime) else column).cast(pl.String)
 
 
 def is_missing(column: pl.Series, null_values: Sequence[str]) -> pl.Series:
