@@ -4,13 +4,22 @@ PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; d
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: $(VENV)/has-gstream
 	$(BIN)/gstream demo
 
 test: $(VENV)/has-tools
 	$(BIN)/python -m pytest
+
+# The same tests, on the oldest release of each dependency that pyproject.toml allows.
+test-lowest: $(VENV)/has-tools
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
+	$(BIN)/uv pip compile --quiet --python $(VENV)/lowest --resolution lowest-direct \
+		--extra kafka --extra xlsx pyproject.toml >$(VENV)/lowest/versions.txt
+	$(BIN)/uv pip install --quiet --python $(VENV)/lowest \
+		--constraints $(VENV)/lowest/versions.txt --editable '.[dev]'
+	$(VENV)/lowest/bin/python -m pytest
 
 lint: $(VENV)/has-tools
 	$(BIN)/ruff check .
