@@ -16,8 +16,8 @@ from gstream_operators.store.backlog import STEP_BYTES
 from gstream_operators.store.database import RunError
 from gstream_operators.store.store import Store
 
-ATTEMPTS = 6
-"""How often in a row a shard may die before the run gives up."""
+PAUSES = (0, 0, 1, 4, 15, 30)
+"""Seconds before each attempt at a call. Ray may take half a minute to stop using a node that has died."""
 
 Call = tuple[Any, ...]
 """The name of a `Shard` method, and its arguments."""
@@ -59,15 +59,16 @@ class Fleet:
         """Every shard's reply, however many die on the way."""
         self.shards |= calls.keys()
         replies: dict[int, Reply] = {}
-        for _ in range(ATTEMPTS):
+        for pause in PAUSES:
+            await asyncio.sleep(pause)
             await self._restore(calls.keys() - replies.keys() - self._restored)
             ready = self._restored & calls.keys() - replies.keys()
             replies |= await self._try({shard: calls[shard] for shard in ready})
             if len(replies) == len(calls):
                 return replies
         raise RunError(
-            f"A worker died {ATTEMPTS} times in a row, perhaps for lack of memory. Running the same command "
-            f"again resumes from the last checkpoint. Ray said: {self._last_loss}"
+            f"A worker died {len(PAUSES)} times in a row, perhaps for lack of memory. "
+            f"The same command resumes from the last checkpoint. Ray said: {self._last_loss}"
         )
 
     def retire(self, shard: int) -> None:

@@ -8,7 +8,9 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+from gstream.calibration import draft_rule
 from gstream.reference import reference_page
+from gstream.settings import Settings, read_config
 from tests.pipeline.helpers import KEYED, KINDS, arguments, records, stored
 
 ROOT = Path(__file__).parents[2]
@@ -166,3 +168,12 @@ def test_nothing_heavy_is_imported_without_need(words, absent, data, tmp_path):
 def test_the_reference_page_is_up_to_date():
     page = (ROOT / "docs" / "settings.md").read_text()
     assert page == reference_page(), "Run: python -m gstream.reference > docs/settings.md"
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
+def test_every_example_config_loads(path):
+    keywords = read_config(path)
+    keywords.pop("inputs", None)
+    settings = Settings.from_keywords(keywords)
+    assert draft_rule(settings).window >= 30
+    assert settings.run.out
