@@ -26,6 +26,9 @@ def analytic_rate(
     summaries: Sequence[GraphSummary], scales: Sequence[Scale], statistic: str, xi: float, method: str
 ) -> Rate:
     """The rates of the scales add."""
+    if method == "gamma" and statistic == "S":  # Far out, S is large because one of its terms is.
+        of_m = analytic_rate(summaries, scales, "M", 1.0, method)
+        return lambda threshold: of_m(math.sqrt(max(threshold - 1.5, 0.1)))
     parts = [
         part
         for summary, scale in zip(summaries, scales, strict=True)
@@ -48,7 +51,7 @@ def solve(rate: Rate, arl: float, statistic: str) -> float:
 
 
 class _Field:
-    """The slopes of the correlation of W and of D, as the split and the window move, at each scanned split."""
+    """How fast W and D lose their correlation as the split and the window move, at each scanned split."""
 
     def __init__(self, summary: GraphSummary, scale: Scale, method: str) -> None:
         self._summary, self._method = summary, method
@@ -91,7 +94,7 @@ class _Field:
         def rate(b: float) -> float:
             height, tilt = density(b, skewness)
             overshoot = slopes * _nu(tilt * np.sqrt(2 * slopes / size))
-            return float(np.sum(tilt**3 * height * overshoot[0] * overshoot[1])) / size**2
+            return float(np.sum(b * tilt**2 * height * overshoot[0] * overshoot[1])) / size**2
 
         return rate
 
@@ -107,14 +110,11 @@ class _Field:
             integral = 2 * math.pi * float(np.sum(overshoot[0] * overshoot[1])) / len(_ANGLES)
             return b * b * math.exp(-b / 2) / (math.pi * size**2) * integral
 
-        if self._method != "gamma":
-            return [rate]
-        # Far out, S is large because W alone is, whose tail is heavier than a normal one.
-        return [rate, *(lambda b, part=part: part(math.sqrt(b)) for part in self.rates("M", 1.0))]  # type: ignore[misc]
+        return [rate]
 
 
 def _skewed_density(b: float, skewness: Floats) -> tuple[Floats, Floats]:
-    """The paper's K times the normal density, and the rate at which it takes the tail to fall."""
+    """The paper's K times the normal density, and b as the correction for overshoot sees it."""
     room = 1 + 2 * skewness * b
     usable = room > 0.05
     skewness = np.where(usable, skewness, 0)
@@ -124,7 +124,7 @@ def _skewed_density(b: float, skewness: Floats) -> tuple[Floats, Floats]:
 
 
 def _gamma_density(b: float, skewness: Floats) -> tuple[Floats, Floats]:
-    """The saddlepoint density of a standardised gamma variable, and the rate at which its tail falls."""
+    """A standardised gamma variable's saddlepoint density, and b as the correction for overshoot sees it."""
     half = np.where(np.abs(skewness) < 1e-4, 1e-4, skewness) / 2
     usable = 1 + half * b > 0.05
     ratio = np.where(usable, 1 + half * b, 1)

@@ -66,7 +66,7 @@ def resampled(count: int, window: int, measure: Measurer, seed: int = 0) -> Meas
 
 
 def thinning_needed(scanner: Scanner) -> int:
-    """1 if the window looks independent; else the least gap at which neighbours in time are not neighbours."""
+    """1 if the window looks independent; else the least gap in time at which observations are unalike."""
     adjacency = scanner.neighbours(len(scanner.scales) - 1).adjacency
     links = adjacency.astype(np.int8) + adjacency.T
     pairs = len(links) * (len(links) - 1)

@@ -83,8 +83,9 @@ class Change:
 
     @classmethod
     def from_state(cls, state: State) -> "Change":
-        drivers = tuple(Driver(*driver) for driver in state["drivers"])
-        return cls(**state | {"drivers": drivers, "evidence": Evidence(**state["evidence"])})
+        state["drivers"] = tuple(Driver(*driver) for driver in state["drivers"])
+        state["evidence"] = Evidence(**state["evidence"])
+        return cls(**state)
 
 
 class StreamStatus(NamedTuple):
@@ -94,3 +95,5 @@ class StreamStatus(NamedTuple):
     thresholds: dict[str, float]
     adjustments: tuple[str, ...]
     warnings: tuple[str, ...]
+    history_change: int | None  # The time of a change within the history.
+    duplicated_share: float  # Of the window's observations, those whose neighbours are all copies of them.

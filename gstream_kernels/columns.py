@@ -6,8 +6,12 @@ import numpy as np
 
 from gstream_kernels.arrays import Floats, Ints, Words
 from gstream_kernels.rows import SparseRows
+from gstream_kernels.snapshot import State
 
 _BATCH_VALUES = 1 << 20
+# Rows are too sparse for columns when there are this many, and this many times the entries in a row.
+_MOST_SPARSE_COLUMNS = 4096
+_SPARSENESS = 8
 
 
 class Columns:
@@ -17,7 +21,8 @@ class Columns:
     order of the records, nor from how its rows were cut into batches.
     """
 
-    def __init__(self, ids: Words | None = None) -> None:
+    def __init__(self, ids: Words | None = None, rows: int = 0, entries: int = 0) -> None:
+        self._rows, self._entries = rows, entries  # So far.
         self._set(np.empty(0, np.uint64) if ids is None else ids)
 
     def _set(self, ids: Words) -> None:
@@ -25,8 +30,8 @@ class Columns:
         self._order = np.argsort(ids)
         self._sorted = ids[self._order]
 
-    def densify(self, rows: SparseRows) -> Iterator[Floats]:
-        """The rows in consecutive batches, each of one width."""
+    def densify(self, rows: SparseRows, may_stop: bool) -> Iterator[Floats]:
+        """The rows in consecutive batches, each of one width, up to the first that makes them too sparse."""
         count = len(rows.starts) - 1
         entries = slice(rows.starts[0], rows.starts[-1])
         ids, values = rows.ids[entries].astype(np.uint64, copy=False), rows.values[entries]
@@ -42,15 +47,29 @@ class Columns:
             self._set(np.concatenate([self.ids, new_ids[np.argsort(first_rows, kind="stable")]]))
             places = np.searchsorted(self._sorted, ids)
         columns, widths = self._order[places], _widths(known)
+        mean_entries = (self._entries + starts[1:]) / (self._rows + np.arange(1, count + 1))
+        too_sparse = may_stop & (known > _MOST_SPARSE_COLUMNS) & (known > _SPARSENESS * mean_entries)
+        self._rows, self._entries = self._rows + count, self._entries + len(ids)
+        count = int(too_sparse.argmax()) if too_sparse.any() else count
         done = 0
         while done < count:
             width = int(widths[done])
-            stop = min(int(np.searchsorted(widths, width, "right")), done + max(1, _BATCH_VALUES // width))
+            stop = min(
+                count, int(np.searchsorted(widths, width, "right")), done + max(1, _BATCH_VALUES // width)
+            )
             dense = np.zeros((stop - done, width))
             part = slice(starts[done], starts[stop])
             dense[row_of[part] - done, columns[part]] = values[part]
             yield dense
             done = stop
+
+    def sparsify(self, dense: Floats) -> SparseRows:
+        rows, columns = np.nonzero(dense)
+        starts = np.searchsorted(rows, np.arange(len(dense) + 1))
+        return SparseRows(starts, self.ids[columns], dense[rows, columns])
+
+    def state(self) -> State:
+        return {"ids": self.ids, "rows": self._rows, "entries": self._entries}
 
 
 _STEPS = np.unique(np.ceil(1.25 ** np.arange(100)).astype(np.int64)) * 8
@@ -58,4 +77,4 @@ _STEPS = np.unique(np.ceil(1.25 ** np.arange(100)).astype(np.int64)) * 8
 
 def _widths(columns: Ints) -> Ints:
     """Width grows in steps of a quarter, so that a trickle of new ids does not copy the window each time."""
-    return _STEPS[np.searchsorted(_STEPS, columns)]
+    return np.asarray(_STEPS[np.searchsorted(_STEPS, columns)])

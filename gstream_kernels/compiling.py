@@ -11,6 +11,7 @@ import functools
 import getpass
 import hashlib
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -48,7 +49,8 @@ def inline(function: F) -> F:
 
 
 def _cached(function: F, **options: bool) -> F:
-    folder = cache_folder()
+    root = cache_folder()
+    folder = root and root / _fingerprint(function.__module__)
     users_choice = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder or "")  # Read once, as the function is decorated.
     try:
@@ -60,7 +62,7 @@ def _cached(function: F, **options: bool) -> F:
 @functools.cache
 def cache_folder() -> Path | None:
     """The first place that can hold compiled code, or None if every process must compile for itself."""
-    name = f"gstream-{_fingerprint()}"
+    name = "gstream-kernels"
     for parent in _candidates():
         try:
             (parent / name).mkdir(parents=True, exist_ok=True)
@@ -75,10 +77,8 @@ def _candidates() -> Iterator[Path]:
     if numba.config.CACHE_DIR:
         yield Path(numba.config.CACHE_DIR)
     yield _PACKAGE / "__pycache__"
-    try:
-        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gstream"
-    except RuntimeError:  # A container's user may have no home.
-        pass
+    if os.path.isabs(caches := os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")):
+        yield Path(caches) / "gstream"
     try:
         user = os.getuid() if sys.platform != "win32" else getpass.getuser()
         shared = Path(tempfile.gettempdir()) / f"gstream-{user}"
@@ -91,13 +91,12 @@ def _candidates() -> Iterator[Path]:
         yield shared
 
 
-def _fingerprint() -> str:
-    digest = hashlib.sha256()
-    for source in sorted(_PACKAGE.rglob("*.py")):
-        text = source.read_bytes()
-        if b"gstream_kernels.compiling" in text or b"import numba" in text or b"from numba" in text:
-            digest.update(text)
+@functools.cache
+def _fingerprint(module: str) -> str:
+    """Of a module's source, the sources of all that it imports from this package, and the compiler."""
+    source = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py").read_text(encoding="utf-8")
+    imported = re.findall(r"^from (gstream_kernels\.\S+) import", source, re.MULTILINE)
     processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
     features = numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()
-    digest.update(f"{sys.version} {numba.__version__} {processor} {features}".encode())
-    return digest.hexdigest()[:16]
+    parts = [source, *map(_fingerprint, imported), sys.version, numba.__version__, processor, features]
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:16]

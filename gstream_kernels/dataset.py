@@ -6,16 +6,18 @@ from collections.abc import Callable
 import numpy as np
 
 from gstream_kernels.arrays import Floats, Ints, Singles
-from gstream_kernels.dense import DenseStore
+from gstream_kernels.dense import DenseStore, scale_for
 from gstream_kernels.errors import InputError
-from gstream_kernels.metrics import METRICS
+from gstream_kernels.lagged import LaggedStore
+from gstream_kernels.objects import Objects, lagged_rows
+from gstream_kernels.preparing import prepare
 from gstream_kernels.rows import check_values, check_width
 from gstream_kernels.rule import STATISTICS, Rule
 from gstream_kernels.scanner import CHUNK, Scanner
 from gstream_kernels.window import capacity_for
 
 Measurer = Callable[[Ints, int], Singles]
-"""Takes observations by number as a stream's next ones, from `position` on, and returns their distance rows."""
+"""Takes observations by number as a stream's next, from `position` on, and returns their distance rows."""
 
 
 class Dataset(ABC):
@@ -61,21 +63,19 @@ class Dataset(ABC):
 class VectorDataset(Dataset):
     def __init__(self, rows: Floats, rule: Rule) -> None:
         check_width(rows.shape[1], rule.window)
-        check_values(rows, 0)
+        check_values(rows, 0, rule.kind)
         super().__init__(rows, rule)
 
     def appender(self, start: int = 0) -> Callable[[Floats, int], Singles]:
         """Like a measurer, for rows that need not be among these."""
-        size = self._rule.window
-        store = DenseStore.suited_to(
-            self._rows[start : start + size], size, METRICS[self._rule.metric].squared
-        )
+        size, kind, width = self._rule.window, self._rule.kind, self._rows.shape[1]
+        store = DenseStore.suited_to(prepare(self._rows[start : start + size], kind), size, kind)
 
         def append(rows: Floats, position: int) -> Singles:
-            if rows.shape[1] != len(store.centre):
-                raise InputError(f"Observations have {len(store.centre)} values, and then {rows.shape[1]}.")
-            check_values(rows, position)
-            return store.append(np.require(rows, np.float64, "CAW"), position)
+            if rows.shape[1] != width:
+                raise InputError(f"Observations have {width} values, and then {rows.shape[1]}.")
+            check_values(rows, position, kind)
+            return store.append(np.require(prepare(rows, kind), requirements=["C", "W"]), position)
 
         return append
 
@@ -84,10 +84,29 @@ class VectorDataset(Dataset):
         return lambda numbers, position: append(self._rows[numbers], position)
 
     def has_strayed(self, suited_to: int, start: int) -> bool:
-        """Single precision keeps differences to one part in 100,000 while the centre is within 100 of them."""
+        """Single precision keeps a difference to five digits while the centre is within 100 times it."""
         last = self._rows[start + self._rule.window - 5 : start + self._rule.window]
         step = np.abs(np.diff(last, axis=0)).max()
         return bool(np.abs(last - self._rows[suited_to + self._rule.window // 2]).max() > 100 * step > 0)
+
+
+class ObjectDataset(Dataset):
+    """Objects, of which only those that share a window in their given order are compared."""
+
+    def __init__(self, objects: Objects, rule: Rule) -> None:
+        super().__init__(lagged_rows(rule.metric, objects, 0, rule.window, int), rule)
+
+    def measurer(self, start: int) -> Measurer:
+        store = LaggedStore.suited_to(self._rows[start : start + self._rule.window], self._rule.window)
+        return lambda numbers, position: store.append(self._rows[numbers], position)
+
+
+def all_distances(objects: Objects, rule: Rule) -> Floats:
+    lagged = lagged_rows(rule.metric, objects, 0, len(objects), int)
+    later, earlier = np.tril_indices(len(objects), -1)
+    distances = np.zeros((len(objects), len(objects)))
+    distances[later, earlier] = distances[earlier, later] = lagged[later, later - earlier - 1]
+    return distances
 
 
 class PrecomputedDataset(Dataset):
@@ -113,9 +132,9 @@ class PrecomputedDataset(Dataset):
                 f"Distances must be symmetric, but that from observation {first} to {second} is "
                 f"{rows[first, second]}, and back {rows[second, first]}."
             )
-        usual = rows[(rows > 0) & np.isfinite(rows)]
-        exponent = np.frexp(np.median(usual))[1] if len(usual) else 0
-        super().__init__(np.minimum(np.ldexp(np.abs(rows), -exponent), 1e38), rule)
+        super().__init__(
+            np.minimum(np.abs(rows) * scale_for(rows[:: max(1, len(rows) // 50)].ravel()), 1e38), rule
+        )
 
     def measurer(self, start: int) -> Measurer:
         occupants = np.zeros(capacity_for(self._rule.window), np.int64)

@@ -4,43 +4,94 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gstream_kernels.arrays import Floats, Ints, Singles, Words
+from gstream_kernels.arrays import Floats, Words
 from gstream_kernels.change import Driver
 
-MAX_SEVERITY = 1000.0
-"""The severity of a stream that had never moved before."""
+MAX_SEVERITY = 100.0
+"""The severity of a stream that had never moved before, or that has stopped moving."""
 _DRIVERS = 10
 _COLUMNS = 1024
-_HEATMAP = 64
 _CLEAR = 3.0  # Standard errors.
 
 
-class Explanation(NamedTuple):
-    kind: str
-    severity: float
+class Contrast(NamedTuple):
+    """How the observations before and after a split differ, in units of squared distance."""
+
+    count_before: int
+    count_after: int
+    variance_before: float
+    variance_after: float
+    shift: float  # Between the two means, less what sampling alone would give.
+    unevenness: float  # How much one observation's squared distance from its mean varies, as a share of it.
+
+    @classmethod
+    def of_rows(cls, rows: Floats, split: int) -> "Contrast":
+        old, new = rows[:split], rows[split:]
+        variances = _variance(old)
+        before = float(variances.sum())
+        after = float(_variance(new).sum()) if len(new) > 1 else before
+        shift = (
+            float(np.sum((new.mean(axis=0) - old.mean(axis=0)) ** 2)) - before / len(old) - after / len(new)
+        )
+        if not before:
+            return cls(len(old), len(new), before, after, shift, 1.0)
+        energies = np.sum((old - old.mean(axis=0)) ** 2, axis=1) / before
+        unevenness = max(float(energies.std()), math.sqrt(2 * np.sum((variances / before) ** 2)))
+        return cls(len(old), len(new), before, after, shift, unevenness)
+
+    @classmethod
+    def of_distances(cls, squares: Floats, split: int) -> "Contrast":
+        """The same from squared distances alone, as if they were Euclidean."""
+        old, new = split, len(squares) - split
+        inner = squares[:split, :split]
+        before = float(inner.sum()) / (2 * max(1, old * (old - 1)))
+        after = float(squares[split:, split:].sum()) / (2 * new * (new - 1)) if new > 1 else before
+        shift = float(squares[:split, split:].mean()) - before - after
+        unevenness = float(inner[np.triu_indices(old, 1)].std()) / (2 * before) if before else 1.0
+        return cls(old, new, before, after, shift, unevenness)
+
+    def size(self) -> tuple[str, float]:
+        """The kind of change, and its severity.
+
+        Location is the shift against the old spread: 1 for one standard deviation in every feature. Spread is
+        the larger spread over the smaller, less one.
+        """
+        before, after, shift = self.variance_before, self.variance_after, max(0.0, self.shift)
+        chance = before / self.count_before + after / self.count_after
+        if not before or not after:
+            moved = shift > _CLEAR * chance * min(self.unevenness, 1.0)
+            severity = MAX_SEVERITY if shift or before or after else 0.0
+            return "location" if moved else "spread", severity
+        location = math.sqrt(shift / before)
+        spread = math.sqrt(max(after / before, before / after)) - 1
+        error = self.unevenness * math.sqrt(1 / self.count_before + 1 / self.count_after)
+        clear_location = shift > _CLEAR * chance * self.unevenness
+        clear_spread = 2 * math.log1p(spread) > _CLEAR * error
+        is_location = clear_location if clear_location != clear_spread else location > spread
+        return "location" if is_location else "spread", min(math.hypot(location, spread), MAX_SEVERITY)
+
+
+class Moves(NamedTuple):
     drivers: tuple[Driver, ...]
     columns: Words
     before: Floats
     after: Floats
 
 
-def explain(raw: Floats, comparable: Floats, split: int, ids: Words | None) -> Explanation:
-    """Compare the rows before `split` with the rest. `comparable` is `raw` without cycles, on one scale."""
-    comparable = comparable - comparable[0]
-    comparable /= np.abs(comparable).max() or 1.0
+NO_MOVES = Moves((), np.empty(0, np.uint64), np.empty(0), np.empty(0))
+
+
+def moves(raw: Floats, comparable: Floats, split: int, kind: str, ids: Words | None) -> Moves:
+    """The features that moved most. `comparable` is `raw` without cycles and on one scale."""
     old, new = comparable[:split], comparable[split:]
-    shift = new.mean(axis=0) - old.mean(axis=0)
     old_variance = _variance(old)
     new_variance = _variance(new) if len(new) > 1 else old_variance
-    kind, severity = _size(shift, old_variance, new_variance, old, len(new))
-
     # The floor keeps a rare cell, with next to no variance, from outranking a busy one that really moved.
     within = (len(old) * old_variance + len(new) * new_variance) / len(raw)
-    floor = 0.1 * within[within > 0].mean() if within.any() else 1e-6
+    floor = 0.25 * within[within > 0].mean() if within.any() else 1e-6
     if kind == "location":
-        scores = np.abs(shift) / np.sqrt(within + floor)
+        scores = np.abs(new.mean(axis=0) - old.mean(axis=0)) / np.sqrt(within + floor)
         error = math.sqrt(1 / len(old) + 1 / len(new))
     else:
         scores = np.abs(np.log((new_variance + floor) / (old_variance + floor))) / 2
@@ -49,62 +100,24 @@ def explain(raw: Floats, comparable: Floats, split: int, ids: Words | None) -> E
     ranked = used[np.argsort(-scores[used], kind="stable")]
     names = np.arange(raw.shape[1], dtype=np.uint64) if ids is None else ids
     top = [
-        column for place, column in enumerate(ranked[:_DRIVERS]) if place == 0 or scores[column] > 1.5 * error
+        column for place, column in enumerate(ranked[:_DRIVERS]) if not place or scores[column] > 1.5 * error
     ]
     sides = raw[:split], raw[split:]
     before, after = (side.mean(axis=0) for side in sides)
-    spreads = np.array([np.sqrt(_variance(side[:, top])) for side in sides]).T.tolist()
-    drivers = tuple(
-        Driver(
-            int(names[column]), float(before[column]), float(after[column]), *spread, float(scores[column])
-        )
-        for column, spread in zip(top, spreads, strict=True)
-    )
+    spreads = [np.sqrt(_variance(side[:, top])) for side in sides]
+    figures = np.column_stack([before[top], after[top], *spreads, scores[top]]).tolist()
+    drivers = tuple(Driver(int(names[column]), *row) for column, row in zip(top, figures, strict=True))
     kept = np.sort(ranked[:_COLUMNS])
-    return Explanation(kind, severity, drivers, names[kept], before[kept], after[kept])
+    return Moves(drivers, names[kept], before[kept], after[kept])
+
+
+def kind_for_counts(raw: Floats, split: int, kind: str) -> str:
+    """A count's spread follows its mean. So where the total has clearly moved, that is what happened."""
+    totals = raw.sum(axis=1, keepdims=True)
+    return (
+        "location" if kind == "spread" and Contrast.of_rows(totals, split).size()[0] == "location" else kind
+    )
 
 
 def _variance(rows: Floats) -> Floats:
     return np.asarray((rows - rows[0]).var(axis=0, ddof=1 if len(rows) > 1 else 0))
-
-
-def _size(
-    shift: Floats, old_variance: Floats, new_variance: Floats, old: Floats, count: int
-) -> tuple[str, float]:
-    """The kind of change, and its severity.
-
-    Location is the length of the shift against the old spread, less what sampling alone would give: 1 for a
-    shift of one standard deviation in every feature. Spread is the ratio of the spreads, less one.
-    """
-    old_total, new_total = float(old_variance.sum()), float(new_variance.sum())
-    chance = old_total / len(old) + new_total / count
-    excess = max(0.0, float(np.sum(shift * shift)) - chance)
-    if not old_total:
-        moved = excess > _CLEAR * chance
-        return "location" if moved else "spread", MAX_SEVERITY if excess or new_total else 0.0
-    location = math.sqrt(excess / old_total)
-    ratio = math.sqrt(new_total / old_total)
-    spread = max(ratio, 1 / max(ratio, 1 / MAX_SEVERITY)) - 1
-
-    # How far each stands out depends on how many independent directions the rows vary in.
-    energies = np.sum((old - old.mean(axis=0)) ** 2, axis=1) / old_total
-    unevenness = max(float(energies.std()), math.sqrt(2 * np.sum((old_variance / old_total) ** 2)))
-    clear_location = excess > _CLEAR * chance * unevenness
-    clear_spread = 2 * math.log1p(spread) > _CLEAR * unevenness * math.sqrt(1 / len(old) + 1 / count)
-    is_location = clear_location if clear_location != clear_spread else location > spread
-    return "location" if is_location else "spread", min(math.hypot(location, spread), MAX_SEVERITY)
-
-
-def heatmap(distances: Singles, squared: bool) -> tuple[NDArray[np.uint8], Ints]:
-    """The mean distance between each two runs of observations, as shades; and where each run starts."""
-    size = len(distances)
-    starts = np.arange(min(size, _HEATMAP)) * size // min(size, _HEATMAP)
-    lengths = np.diff(starts, append=size)
-    values = np.sqrt(distances) if squared else distances
-    sums = np.add.reduceat(np.add.reduceat(values.astype(np.float64), starts, axis=0), starts, axis=1)
-    pairs = np.outer(lengths, lengths) - np.diag(lengths)
-    means = sums / np.maximum(pairs, 1)
-    ordered = np.sort(means[pairs > 0])
-    low, high = ordered[len(ordered) // 100], ordered[-1 - len(ordered) // 100]
-    shades = np.clip((means - low) / (high - low or 1.0), 0, 1)
-    return np.round(255 * shades).astype(np.uint8), starts

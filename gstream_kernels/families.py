@@ -16,9 +16,8 @@ class Family(NamedTuple):
     width: int
 
     @property
-    def squared(self) -> bool:
-        """Counts are compared by Manhattan distance, and the rest by Euclidean."""
-        return self.kind not in ("counts", "sparse counts")
+    def metric(self) -> str:
+        return "manhattan" if self.kind in ("counts", "sparse counts") else "euclidean"
 
     def draw(self, random: np.random.Generator, count: int) -> Floats:
         shape = count, self.width
@@ -26,7 +25,7 @@ class Family(NamedTuple):
             return random.random(shape)
         if self.kind == "exponential":
             return random.standard_exponential(shape)
-        if not self.squared:
+        if self.kind in ("counts", "sparse counts"):
             return random.poisson(4.0 if self.kind == "counts" else 0.1, shape).astype(np.float64)
         normal = random.standard_normal(shape)
         if self.kind == "t":

@@ -84,7 +84,7 @@ def _count_edge(graph: Graph, source: int, target: int, sign: int) -> None:
 
 @inline
 def _within_radius(window: Window, graph: Graph, node: int, word: int, radius: int) -> int:
-    """Bits for 64 slots: nodes within `radius` of `node`, or, if that is negative, within their own radius."""
+    """Bits for 64 slots: nodes within `radius` of `node` or, if that is negative, within their own."""
     capacity = len(graph.absent)
     bits = 0
     for at in range(word * 64, min(word * 64 + 64, capacity), LANES):
@@ -126,7 +126,7 @@ def _point_at_nearest(window: Window, graph: Graph, node: int) -> None:
     radius = kth_distance(window, graph.absent, node, k)
     count, boundary = find(window, node, radius)
     if count > 1:
-        reached = (np.int64(radius) << 32) - 1
+        reached = (radius << 32) - 1
         for _ in range(k - (count_within(window, graph.absent, node, radius - 1) if radius else 0)):
             boundary = next_in_rank(window, graph.absent, node, reached, 1)
             reached = rank(window, node, boundary)

@@ -4,23 +4,25 @@ import copy
 
 import numpy as np
 
-from gstream_kernels.adjusting.adjustment import Adjustment
-from gstream_kernels.adjusting.cycles import LEAST_TURNS, Dial, dials_for
+from gstream_kernels.adjusting.adjustment import TURNS_TO_STAND_ALONE, Adjustment
+from gstream_kernels.adjusting.dials import LEAST_TURNS, Dial, dials_for
+from gstream_kernels.arrays import Floats
 from gstream_kernels.calibration import Calibration, resampled, thinning_needed, threshold_by_simulation
-from gstream_kernels.dense import DenseStore
-from gstream_kernels.metrics import METRICS
-from gstream_kernels.past import Past
+from gstream_kernels.history import MOST_CHECKED, latest_change
+from gstream_kernels.metrics import PAIRWISE
+from gstream_kernels.past import Batch, Past
 from gstream_kernels.rule import Rule
 from gstream_kernels.snapshot import State
 from gstream_kernels.table import Table
-from gstream_kernels.view import View
+from gstream_kernels.view import View, prepared, store_for
 
-NEVER = 2**62
-_TURNS_KEPT = 5
+_NEVER = 2**62
+_TURNS_KEPT = 6
 _VALUES_KEPT_FOR_CYCLES = 1 << 17
-"""A stream keeps up to 1 MB of its past, beyond its history, in order to learn its cycles."""
+"""A stream keeps up to 1 MB of its past, if that is more than its history, in order to learn its cycles."""
 _MARGIN = 3
 """Observations before a suspected change that are not learnt from, in case it came a little earlier."""
+_STORED = ("threshold", "regime", "due", "history_change", "clocked", "counts", "_learnt_from", "_settled")
 
 
 class Learner:
@@ -29,16 +31,25 @@ class Learner:
     def __init__(self, rule: Rule, statistic: str, table: Table | None) -> None:
         self._rule, self._statistic = rule, statistic
         self._calibration = Calibration(rule, statistic, table)
-        self.past = Past(max(rule.history, 2 * rule.window) if rule.adjust else rule.history)
+        self.kind = rule.kind
+        # Twice the window leaves a window to learn from before any change that is suspected.
+        self.past = Past(max(rule.history, 2 * rule.window) if self._adjusts else rule.window)
         self.view: View | None = None
         self.threshold = np.inf
         self.regime = 0  # The first observation since the latest change.
         self.due = rule.history  # The count of observations at which to learn next.
+        self.history_change: int | None = None  # The time of a change within the history.
         self.warnings: tuple[str, ...] = ()
         self.clocked = self.counts = False
         self._dials: list[Dial] = []
         self._learnt_from = 0  # How many observations the adjustments rest on.
         self._settled = False  # Whether they, and the threshold, come from the present regime.
+        if not self.kind.pairwise:
+            self.past.keep = max(self.past.keep, rule.history)
+
+    @property
+    def _adjusts(self) -> bool:
+        return self._rule.adjust and self.kind.follows_differences
 
     def begin_regime(self, position: int) -> None:
         """The old view and threshold serve until the new regime has filled the window."""
@@ -49,26 +60,22 @@ class Learner:
     def learn(self) -> None:
         """Learn from all that has been seen of the regime. Call it when `due` observations have come."""
         rule, past = self._rule, self.past
-        if self.view is None and rule.adjust:
+        if self.view is None:
             self._plan_cycles()
+            self._check_history()
         if not self._settled or past.count in self._milestones():
-            earlier = self.view and self.view.adjustment
-            self._adopt(self._adjustment(past.count))
-            if not self._settled or earlier or (self.view and self.view.adjustment):
+            adjusted = self.view and self.view.adjustment
+            self._adopt(self._adjustment(past.count), past.count)
+            if not self._settled or adjusted or (self.view and self.view.adjustment):
                 self._calibration.indices.clear()
                 self._calibrate()
         else:
             self._calibrate()
-        self._settled = True
-        moments = self._milestones() + [past.count + rule.window] * self._calibration.wants_more
-        self.due = min((moment for moment in moments if moment > past.count), default=NEVER)
-
-    def _milestones(self) -> list[int]:
-        """When the regime has a full history, a cycle can first be learnt, or be learnt from this regime alone."""
-        moments = [self.regime + self._rule.history]
-        for dial in self._dials:
-            moments += [LEAST_TURNS * dial.slots, self.regime + (_TURNS_KEPT - 1) * dial.slots]
-        return moments
+        self._settled = past.count - self.regime >= rule.window
+        moments = [self.regime + rule.window, *self._milestones()]
+        if self._settled and self._calibration.wants_more:
+            moments.append(past.count + rule.window)
+        self.due = min((moment for moment in moments if moment > past.count), default=_NEVER)
 
     def reconsider(self, change: int) -> bool:
         """Learn again from all that came before a suspected change. Returns whether the view is a new one.
@@ -77,65 +84,122 @@ class Learner:
         """
         assert self.view is not None
         stop = change - _MARGIN
-        available = stop - max(self.regime, self.past.first)
-        if not self._rule.adjust or available < (
-            min(self._learnt_from, self._rule.window) if self._settled else 5
-        ):
+        needed = min(self._learnt_from, self._rule.window) // 2 if self._settled else 5
+        if not self._adjusts or stop - max(self.regime, self.past.first) < needed:
             return False
         adjustment = self._adjustment(stop)
         if adjustment is None and (self.view.adjustment is None or not self._settled):
             return False
-        self._adopt(adjustment)
+        self._adopt(adjustment, stop)
         return True
+
+    def turn_pairwise(self, lagged: Floats) -> None:
+        """Go on with lagged rows, and so without adjustments. These stand for the latest observations."""
+        old, self.past = self.past, Past(self._rule.window)
+        self.past.first = self.past.count = old.count - len(lagged)
+        if len(lagged):
+            self.past.extend(old.between(self.past.first, old.count)._replace(rows=lagged))
+        self.kind, self._dials = PAIRWISE, []
+        if self.view:
+            self._settled = False
+            self.learn()
+
+    def _milestones(self) -> list[int]:
+        """When the regime has a full history, a cycle can first be learnt, or from this regime alone."""
+        moments = [self.regime + self._rule.history]
+        for dial in self._dials:
+            moments += [LEAST_TURNS * dial.slots, self.regime + TURNS_TO_STAND_ALONE * dial.slots]
+        return moments
 
     def _plan_cycles(self) -> None:
         rule, past = self._rule, self.past
+        if not self._adjusts:
+            return
         dials = dials_for(past.between(past.first, past.count).ticks, rule.periods, self.clocked)
         room = max(past.keep, _VALUES_KEPT_FOR_CYCLES // (past.width + 2))
         self._dials = [dial for dial in dials if rule.periods or LEAST_TURNS * dial.slots <= room]
         for dial in self._dials:
-            past.keep = max(
-                past.keep, min(_TURNS_KEPT * dial.slots, max(room, 3 * dial.slots if rule.periods else 0))
+            most = max(room, TURNS_TO_STAND_ALONE * dial.slots) if rule.periods else room
+            past.keep = max(past.keep, min(_TURNS_KEPT * dial.slots + rule.window, most))
+
+    def _check_history(self) -> None:
+        past = self.past
+        first = max(past.first, past.count - max(MOST_CHECKED, self._rule.window))
+
+        def learn(batch: Batch, levels: int) -> Adjustment | None:
+            return (
+                Adjustment.learn(batch, 0, self._dials, self._one_unit, None, levels)
+                if self._adjusts
+                else None
             )
 
-    def _adjustment(self, stop: int) -> Adjustment | None:
-        if not self._rule.adjust:
-            return None
-        past = self.past
-        start = max(self.regime, past.first)
-        first = past.first if self._dials else start
-        young = self.view is not None and stop - start < self._rule.window
-        earlier = self.view.adjustment if self.view and young else None
-        self._learnt_from = stop - start
-        return Adjustment.learn(past.between(first, stop), start - first, self._dials, self.counts, earlier)
+        if found := latest_change(self._rule, self.kind, self._between(first, past.count), learn):
+            self.regime = first + found
+            self.history_change = past.time(self.regime)
 
-    def _adopt(self, adjustment: Adjustment | None) -> None:
-        self.view = View.of(self._rule, self.past, self.regime, adjustment)
+    @property
+    def _one_unit(self) -> bool:
+        return self.counts or self.kind.first is not None
+
+    def _between(self, start: int, stop: int) -> Batch:
+        return prepared(self.past.between(start, stop), self.kind)
+
+    def _adjustment(self, stop: int) -> Adjustment | None:
+        if not self._adjusts:
+            return None
+        start = max(self.regime, self.past.first)
+        first = self.past.first if self._dials else start
+        earlier = self.view.adjustment if self.view and stop - start < self._rule.window else None
+        self._learnt_from = stop - start
+        return Adjustment.learn(
+            self._between(first, stop), start - first, self._dials, self._one_unit, earlier
+        )
+
+    def _adopt(self, adjustment: Adjustment | None, learnt_to: int) -> None:
+        self.view = View.of(self._rule, self.kind, self.past, adjustment, self.regime, learnt_to)
 
     def _calibrate(self) -> None:
-        rule, view = self._rule, self.view
+        view = self.view
         assert view is not None
-        if rule.threshold == "simulate":
-            self.threshold = self._simulate(view)
-        else:
-            self.threshold = self._calibration.add_window(view.scanner)
+        simulated = self._rule.threshold == "simulate"
+        self.threshold = self._simulate(view) if simulated else self._calibration.add_window(view.scanner)
         self.warnings = self._warnings(view)
 
     def _simulate(self, view: View) -> float:
         rule, past = self._rule, self.past
-        history = past.between(max(self.regime, past.first), past.count)
-        rows = copy.deepcopy(view.adjustment).start(history) if view.adjustment else history.rows
-        store = DenseStore.suited_to(rows, rule.window, METRICS[rule.metric].squared)
+        history = self._between(max(past.first, min(self.regime, past.count - 2 * rule.window)), past.count)
+        rows = history.rows
+        if view.adjustment:
+            rows, sound = copy.deepcopy(view.adjustment).replay(history, 0, len(rows))
+            rows = rows[min(sound, rule.window // 2) :]
+        store = store_for(rows, rule.window, self.kind)
         draw = resampled(len(rows), rule.window, lambda drawn, position: store.append(rows[drawn], position))
         return threshold_by_simulation(rule, self._statistic, draw)
 
     def _warnings(self, view: View) -> tuple[str, ...]:
         found = []
-        if (gap := thinning_needed(view.scanner)) > 1:
-            remedy = "a longer history" if self._rule.adjust else "adjust auto"
+        if self.history_change is not None and self.past.count == self._rule.history:
             found.append(
-                "Neighbouring observations are alike, so false alarms will come more often than chosen. "
-                f"Try {remedy}, or thin by {gap * self._rule.thin}."
+                f"The history holds a change, at observation {self.regime * self._rule.thin}. "
+                "The stream is calibrated on what follows it, once that fills the window."
+            )
+        elif self.history_change is not None:
+            found.append(self.warnings[0])
+        whole = self.past.count - max(self.regime, view.sound) >= self._rule.window // 2
+        if (
+            whole
+            and self.regime <= self.past.count - self._rule.window
+            and (gap := thinning_needed(view.scanner)) > 1
+        ):
+            remedy = "Thin" if not self.kind.follows_differences else "Give a longer history, or thin"
+            remedy = (
+                "Let adjust be auto, or thin"
+                if self.kind.follows_differences and not self._adjusts
+                else remedy
+            )
+            found.append(
+                "Observations that are close in time are alike, so false alarms will come more often than "
+                f"chosen. {remedy} the stream: thin={gap * self._rule.thin}."
             )
         if (
             view.adjustment
@@ -144,35 +208,26 @@ class Learner:
         ):
             longest = self._dials[-1]
             found.append(
-                f"The history is too short to show a {longest.name}, which would raise alarms until it is learnt. "
-                f"A history of {(_TURNS_KEPT - 1) * longest.slots} would show it."
+                f"The history is too short to show a {longest.name}, which would raise alarms until it is "
+                f"learnt. A history of {TURNS_TO_STAND_ALONE * longest.slots} would show it well."
             )
         return tuple(found)
 
     def state(self) -> State:
-        plain = (
-            "threshold",
-            "regime",
-            "due",
-            "warnings",
-            "clocked",
-            "counts",
-            "_dials",
-            "_learnt_from",
-            "_settled",
-        )
-        state = {name.lstrip("_"): getattr(self, name) for name in plain}
-        return state | {
+        return {name.lstrip("_"): getattr(self, name) for name in _STORED} | {
+            "pairwise": self.kind.pairwise,
+            "warnings": self.warnings,
+            "dials": self._dials,
             "indices": self._calibration.indices,
             "past": self.past.state(),
             "view": self.view and self.view.state(),
         }
 
     def restore(self, state: State) -> None:
+        for name in _STORED:
+            setattr(self, name, state[name.lstrip("_")])
+        self.kind = PAIRWISE if state["pairwise"] else self.kind
+        self.warnings, self._dials = tuple(state["warnings"]), [Dial(*dial) for dial in state["dials"]]
         self._calibration.indices = state["indices"]
         self.past = Past.from_state(state["past"])
-        self.view = state["view"] and View.from_state(self._rule, state["view"])
-        self.threshold, self.regime, self.due = state["threshold"], state["regime"], state["due"]
-        self.warnings, self.clocked, self.counts = tuple(state["warnings"]), state["clocked"], state["counts"]
-        self._dials = [Dial(*dial) for dial in state["dials"]]
-        self._learnt_from, self._settled = state["learnt_from"], state["settled"]
+        self.view = state["view"] and View.from_state(self._rule, self.kind, self.past, state["view"])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gstream_kernels.rule import Scale
 from gstream_kernels.scanner import Profile
 from gstream_kernels.statistics import D, W
 
@@ -13,10 +14,10 @@ class Estimate(NamedTuple):
     strength: float
 
 
-def locate(profiles: list[Profile], statistic: str, xi: float) -> Estimate:
-    """The split with the most evidence, among all splits.
+def locate(profiles: list[Profile], statistic: str, xi: float, within: Scale | None = None) -> Estimate:
+    """The split with the most evidence, among all splits or those `within` a scale's lags.
 
-    An early alarm's best scanned split sits at the minimum lag, before the true change, so shorter lags count.
+    An early alarm's best scanned split is at the minimum lag, before the true change, so shorter lags count.
     """
     of_location = 0.0 if statistic == "M" and not xi else 1.0
     of_spread = 0.0 if statistic == "W" else 1.0
@@ -24,5 +25,7 @@ def locate(profiles: list[Profile], statistic: str, xi: float) -> Estimate:
         [of_location * np.maximum(p.values[W], 0) ** 2 + of_spread * p.values[D] ** 2 for p in profiles],
         axis=0,
     )
-    split = 1 + int(np.argmax(evidence[1:]))
+    size = len(evidence)
+    first, last = (size - within.max_lag, size - within.min_lag) if within else (1, size - 1)
+    split = first + int(np.argmax(evidence[first : last + 1]))
     return Estimate(len(evidence) - split, float(evidence[split]))

@@ -1,15 +1,42 @@
-"""The named distances, and what may be done to observations without changing them."""
+"""The named distances: how each is computed, and what may be done to observations without spoiling it.
 
-from typing import NamedTuple
+A graph depends only on the order of distances, so each is computed in whichever increasing form is cheapest.
+"""
+
+from typing import Literal, NamedTuple
+
+# What each feature adds to a distance, given its difference.
+SQUARE, MAGNITUDE, INEQUALITY = range(3)
+# How the sum is then set against the two observations' sums of squares.
+AS_IS, OVER_UNION, OVER_NORMS = range(3)
 
 
 class MetricKind(NamedTuple):
-    squared: (
-        bool  # Sum squared differences, not absolute ones. The root changes no neighbour, so none is taken.
-    )
+    term: int = SQUARE
+    finish: int = AS_IS
+    first: Literal["direction", "root of shares", "labels", "presence"] | None = None  # Done to each row.
+    pairwise: bool = False  # Observations are objects, which a function compares.
 
+    @property
+    def squared(self) -> bool:
+        return self.term == SQUARE and not self.pairwise
+
+    @property
+    def follows_differences(self) -> bool:
+        """Whether moving all rows alike changes nothing. Only then are they centred or adjusted."""
+        return self.term != INEQUALITY and self.finish == AS_IS and not self.pairwise
+
+
+PAIRWISE = MetricKind(pairwise=True)
 
 METRICS = {
-    "euclidean": MetricKind(squared=True),
-    "manhattan": MetricKind(squared=False),
+    "euclidean": MetricKind(),
+    "manhattan": MetricKind(MAGNITUDE),
+    "frobenius": MetricKind(),
+    "normalized_frobenius": MetricKind(finish=OVER_NORMS),
+    "cosine": MetricKind(first="direction"),
+    "hellinger": MetricKind(first="root of shares"),
+    "hamming": MetricKind(INEQUALITY, first="labels"),
+    "jaccard": MetricKind(finish=OVER_UNION, first="presence"),
+    "edit": PAIRWISE,
 }

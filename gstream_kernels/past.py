@@ -13,8 +13,8 @@ class Batch(NamedTuple):
     times: Ints  # The caller's stamps.
     ticks: Ints  # What cycles follow: the wall clock in microseconds, or the observation's index.
 
-    def cut(self, start: int, stop: int | None = None, step: int = 1) -> "Batch":
-        part = slice(start, stop, step)
+    def cut(self, start: int, stop: int | None = None) -> "Batch":
+        part = slice(start, stop)
         return Batch(self.rows[part], self.times[part], self.ticks[part])
 
 
@@ -31,7 +31,7 @@ class Past:
         return int(self._ring.rows.shape[1])
 
     def extend(self, batch: Batch) -> None:
-        """Add at most `keep` observations. If they are wider than those before, the others were zero there."""
+        """Add at most `keep` observations. Where they are wider than those before, those were zero."""
         added, width = batch.rows.shape
         needed = min(self.keep, self.count - self.first + added)
         if needed > len(self._ring.times) or width > self.width:
@@ -42,7 +42,7 @@ class Past:
 
     def between(self, start: int, stop: int) -> Batch:
         slots = np.arange(start, stop) % max(1, len(self._ring.times))
-        return Batch(*(array[slots] for array in self._ring))
+        return Batch(self._ring.rows[slots], self._ring.times[slots], self._ring.ticks[slots])
 
     def time(self, position: int) -> int:
         return int(self._ring.times[position % len(self._ring.times)])

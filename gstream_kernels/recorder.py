@@ -24,7 +24,7 @@ class Recorder(NamedTuple):
         return _record(self.levels, self.times, count, peaks, statistic, threshold, times)
 
     def latest(self, count: int, most: int) -> Singles:
-        return self.levels[LATEST, np.arange(max(0, count - min(most, BINS)), count) % BINS]
+        return np.take(self.levels[LATEST], np.arange(max(0, count - min(most, BINS)), count) % BINS)
 
 
 def stride_after(count: int) -> int:

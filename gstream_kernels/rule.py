@@ -1,14 +1,15 @@
 """A detector's settings, checked and with every choice made."""
 
 import difflib
+import functools
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from gstream_kernels.errors import InputError
-from gstream_kernels.metrics import METRICS
+from gstream_kernels.metrics import METRICS, PAIRWISE, MetricKind
 from gstream_kernels.options import DetectorOptions, Metric
 
 STATISTICS = ("Z", "W", "S", "M")
@@ -62,6 +63,11 @@ class Rule:
             thin=_whole("thin", options.thin, 1, MAX_HISTORY),
             min_severity=_number("min_severity", options.min_severity, 0),
         )
+        if rule.threshold == "simulate" and rule.kind.pairwise:
+            raise InputError(
+                f"A stream does not keep its objects, so it cannot simulate under {rule.metric_name}. "
+                "Use the threshold 'table', or a number from gstream.threshold(..., method='simulate')."
+            )
         if rule.threshold == "simulate" and rule.history < 2 * window:
             raise InputError(
                 f"A simulated threshold needs a history of at least two windows ({2 * window}), "
@@ -69,17 +75,34 @@ class Rule:
             )
         return rule
 
+    def state(self) -> dict[str, Any]:
+        """Fit for JSON. A function stands as its name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {
+            "metric": self.metric_name
+        }
+
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Rule":
-        """Undoes `vars(rule)` after a trip through JSON."""
-        sequences: dict[str, Any] = {name: tuple(state[name]) for name in ("statistics", "periods")}
-        return cls(**state | sequences | {"scales": tuple(Scale(*scale) for scale in state["scales"])})
+        state["scales"] = [Scale(*scale) for scale in state["scales"]]
+        for name in "scales", "statistics", "periods":
+            state[name] = tuple(state[name])
+        return cls(**state)
+
+    @functools.cached_property
+    def kind(self) -> MetricKind:
+        return METRICS[self.metric] if isinstance(self.metric, str) else PAIRWISE
+
+    @property
+    def metric_name(self) -> str:
+        if isinstance(self.metric, str):
+            return self.metric
+        return f"{getattr(self.metric, '__module__', '?')}:{getattr(self.metric, '__qualname__', '?')}"
 
     @property
     def needs_table(self) -> bool:
         return self.threshold == "table"
 
-    @property
+    @functools.cached_property
     def max_lag(self) -> int:
         return max(scale.max_lag for scale in self.scales)
 
@@ -147,7 +170,13 @@ def _statistics(names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _metric(metric: Metric | None) -> Metric:
-    return _choice("metric", "euclidean" if metric is None else metric, METRICS)
+    if callable(metric):
+        return metric
+    if metric == "precomputed":
+        raise InputError(
+            "Precomputed distances serve only scan, threshold and locate_change. Give a function instead."
+        )
+    return _choice("metric", "euclidean" if metric is None else metric, METRICS, " or a function")
 
 
 def _threshold(threshold: float | str) -> float | str:

@@ -1,6 +1,6 @@
 """Run lengths measured on simulated, unchanged data, and carried further along the analytic tail."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,9 @@ Measure = Callable[[int, int], Singles]
 
 _LEAST_ALARMS = 120
 """A measured run length is used while it rests on this many alarms: its standard error is then 9%."""
+_JOINT = 10
+"""The formula is joined to the last factor of ten of the measured run lengths."""
+_TRUST_IN_SLOPE = 0.8
 
 
 @dataclass(frozen=True)
@@ -53,20 +56,26 @@ class Simulation:
         levels = levels[:enough]
         log_arls = np.log(counts[:enough, 0] / counts[:enough, 1].clip(1))
 
-        # Beyond what was measured the formula gives the shape, joined on over the last factor of three.
-        some = self.histories[:: max(1, len(self.histories) // 4)]
+        # Beyond what was measured, the formula gives the shape. It is joined on by a line fitted to the last
+        # stretch, since a statistic's tail may be a little heavier or lighter than its skewness suggests.
+        some = self.histories[:: max(1, len(self.histories) // 2)][:2]
         rates = [analytic_rate(history, self.scales, statistic, self.xi, "gamma") for history in some]
 
-        def by_formula(thresholds: Sequence[float] | Floats) -> Floats:
-            return -np.log([max(np.mean([rate(b) for rate in rates]), 1e-300) for b in thresholds])
+        def by_formula(thresholds: Floats) -> Floats:
+            found = np.array([[rate(float(b)) for rate in rates] for b in thresholds])
+            return np.asarray(-np.log(found.mean(axis=1).clip(1e-300)))
 
-        joint = np.flatnonzero(log_arls >= log_arls[-1] - np.log(3))
-        joint = joint[:: max(1, len(joint) // 6)]
-        offset = np.mean(log_arls[joint] - by_formula(levels[joint]))
-        kept = joint[len(joint) // 2]
-        beyond = max(levels[kept], 1.0) * 1.12 ** np.arange(1, 30 if statistic == "S" else 18)
+        joint = np.flatnonzero(log_arls >= log_arls[-1] - np.log(_JOINT))
+        joint = joint[np.linspace(0, len(joint) - 1, 7).astype(int)]
+        formula = by_formula(levels[joint])
+        offsets = formula - formula.mean()
+        fitted = np.sum(offsets * log_arls[joint]) / (np.sum(offsets**2) or 1.0)
+        slope = np.clip(1 + _TRUST_IN_SLOPE * (fitted - 1), 0.65, 1.15)
+        kept = joint[4]
+        anchor = log_arls[joint[3:]].mean() - slope * formula[3:].mean()
+        beyond = max(levels[kept], 1.0) * (1.25 if statistic == "S" else 1.12) ** np.arange(1, 14)
         levels = np.concatenate([levels[: kept + 1], beyond])
-        log_arls = np.concatenate([log_arls[: kept + 1], by_formula(beyond) + offset])
+        log_arls = np.concatenate([log_arls[: kept + 1], anchor + slope * by_formula(beyond)])
         return np.asarray(np.interp(np.log(arls), np.maximum.accumulate(log_arls), levels))
 
 

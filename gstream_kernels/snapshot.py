@@ -64,3 +64,35 @@ def unpack(data: bytes, what: str) -> State:
 
     state: State = json.loads(bytes(body[_LENGTH.size : start]), object_hook=revive)
     return state
+
+
+_COLLECTIONS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
+
+
+def encode_object(value: object) -> Any:
+    """A user's observation in a form that `pack` takes and `decode_object` undoes, types included."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject and value.dtype.kind != "V":
+        return value if isinstance(value, np.ndarray) else ["scalar", np.array(value)]
+    if type(value) is bytes:
+        return ["bytes", value.hex()]
+    if type(value) is dict:
+        return ["dict", [encode_object(pair) for pair in value.items()]]
+    if isinstance(value, list | tuple | set | frozenset) and type(value) in _COLLECTIONS.values():
+        return [type(value).__name__, [encode_object(item) for item in value]]
+    raise InputError(
+        f"Observations of type {type(value).__name__} cannot be stored. Use text, bytes, numbers, "
+        "NumPy arrays, or lists, tuples, sets and dicts of them."
+    )
+
+
+def decode_object(stored: Any) -> Any:
+    if not isinstance(stored, list):
+        return stored
+    name, content = stored
+    if name == "scalar":
+        return content[()]
+    if name == "bytes":
+        return bytes.fromhex(content)
+    return (dict if name == "dict" else _COLLECTIONS[name])(decode_object(item) for item in content)

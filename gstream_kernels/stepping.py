@@ -67,7 +67,7 @@ def whole_profile(graphs: Graphs, index: int, xi: float, profile: Floats) -> Non
     """A graph's statistics at every split."""
     graph = graph_at(graphs, index)
     size = graph.totals[SIZE]
-    fill_profile(graph, profile, np.int64(1), size - 1, xi, np.bool_(True))
+    fill_profile(graph, profile, size // size, size - 1, xi, size > 0)  # Constants would compile it again.
 
 
 @hot_kernel

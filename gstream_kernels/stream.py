@@ -1,33 +1,42 @@
 """One stream's detector: observations in, changes out. How they are cut into batches changes nothing."""
 
+from typing import Any
+
 import numpy as np
 
 from gstream_kernels.arrays import Floats, Ints
 from gstream_kernels.change import Change, StreamStatus, Trace
 from gstream_kernels.columns import Columns
 from gstream_kernels.errors import InputError
+from gstream_kernels.objects import Objects, ObjectWindow
 from gstream_kernels.options import DetectorOptions
 from gstream_kernels.past import Batch
 from gstream_kernels.recorder import PEAK, THRESHOLD, stride_after
 from gstream_kernels.rows import SparseRows, check_values, check_width
 from gstream_kernels.rule import Rule
+from gstream_kernels.scanner import CHUNK
 from gstream_kernels.simulation import summarise
-from gstream_kernels.snapshot import State, pack, unpack
+from gstream_kernels.snapshot import State, decode_object, encode_object, pack, unpack
+from gstream_kernels.sparse import SparseWindow, split_rows
 from gstream_kernels.table import Table
 from gstream_kernels.watch import Watch
+
+Rows = Floats | SparseRows | Objects
+"""Dense rows, sparse rows, or, under edit distance or the user's own, a sequence of any objects."""
 
 
 class Stream:
     def __init__(self, rule: Rule, table: Table | None = None) -> None:
         self.rule, self.table = rule, table
         self.observations = 0
+        # Dense rows go straight to the watches. Others pass through one of these.
         self._columns: Columns | None = None
+        self._sparse: SparseWindow | None = None
+        self._objects = ObjectWindow(rule.metric, rule.window) if rule.kind.pairwise else None
         # Each statistic learns for itself, so that its alarms do not depend on which others are in use.
         self._watches = [Watch(rule, statistic, table) for statistic in rule.statistics]
 
-    def feed(
-        self, rows: Floats | SparseRows, times: Ints | None = None, clock: Ints | None = None
-    ) -> list[Change]:
+    def feed(self, rows: Rows, times: Ints | None = None, clock: Ints | None = None) -> list[Change]:
         """The latest state of each alarm that these rows open, refine or close. See `events`."""
         events = self.events(rows, times, clock)
         return (
@@ -36,32 +45,35 @@ class Stream:
             else events
         )
 
-    def events(
-        self, rows: Floats | SparseRows, times: Ints | None = None, clock: Ints | None = None
-    ) -> list[Change]:
-        """Every state that these rows take an alarm through, in order. Rows that are refused change nothing.
+    def events(self, rows: Rows, times: Ints | None = None, clock: Ints | None = None) -> list[Change]:
+        """Every state that these rows take an alarm through, in order. If rows are refused, none is taken.
 
         `times` are stamps to hand back; `clock` is the local wall-clock time in microseconds, for cycles.
         """
         count = len(rows.starts) - 1 if isinstance(rows, SparseRows) else len(rows)
         if not count:
             return []
-        self._check(rows)
+        if not self.observations:
+            for watch in self._watches:
+                watch.learner.clocked, watch.learner.counts = clock is not None, isinstance(rows, SparseRows)
         indices = np.arange(self.observations, self.observations + count)
         times = indices if times is None else np.array(times, np.int64)
         ticks = indices if clock is None or self.rule.periods else clock
-        if not self.observations:
-            self._columns = Columns() if isinstance(rows, SparseRows) else None
-            for watch in self._watches:
-                watch.learner.clocked, watch.learner.counts = clock is not None, self._columns is not None
+        kept = slice(-self.observations % self.rule.thin, None, self.rule.thin)
+        if self.rule.thin > 1:
+            times, ticks = times[kept].copy(), ticks[kept].copy()
+
         if isinstance(rows, SparseRows):
-            assert self._columns is not None
-            done = 0
-            for dense in self._columns.densify(rows):
-                self._take(Batch(dense, times[done : done + len(dense)], ticks[done : done + len(dense)]))
-                done += len(dense)
+            self._take_sparse(rows, kept, times, ticks)
+        elif self._objects:
+            if len(times):
+                self._take(
+                    Batch(self._objects.take(rows[kept], int(indices[kept][0]), self.rule.thin), times, ticks)
+                )
         else:
-            self._take(Batch(np.require(rows, np.float64, "CAW"), times, ticks))
+            self._take(Batch(self._checked(rows, kept), times, ticks))
+        self.observations += count
+
         events: list[Change] = []
         for watch in self._watches:
             events += watch.events
@@ -70,28 +82,59 @@ class Stream:
             events.sort(key=lambda change: change.index)
         return events
 
-    def _check(self, rows: Floats | SparseRows) -> None:
+    def _checked(self, given: Any, kept: slice) -> Floats:
+        rows: Floats = np.asarray(given, np.float64)
         past = self._watches[0].learner.past
-        if isinstance(rows, SparseRows):
-            check_values(rows.values[rows.starts[0] : rows.starts[-1]].reshape(1, -1), self.observations)
-            return
         if not self.observations:
             check_width(rows.shape[1], past.keep)
         elif rows.shape[1] != past.width:
             raise InputError(
-                f"Observation {self.observations} has {rows.shape[1]} values, and those before it had {past.width}."
+                f"Observation {self.observations} has {rows.shape[1]} values, "
+                f"and those before it had {past.width}."
             )
-        check_values(rows, self.observations)
+        check_values(rows, self.observations, self.rule.kind)
+        flags = rows.flags
+        return rows if self.rule.thin == 1 and flags.c_contiguous and flags.writeable else rows[kept].copy()
 
     def _take(self, batch: Batch) -> None:
-        first = -self.observations % self.rule.thin
-        self.observations += len(batch.times)
-        if self.rule.thin > 1:
-            batch = Batch(*(np.ascontiguousarray(part) for part in batch.cut(first, None, self.rule.thin)))
         for watch in self._watches:
-            if self._columns:
-                watch.ids = self._columns.ids
             watch.feed(batch)
+
+    def _take_sparse(self, rows: SparseRows, kept: slice, times: Ints, ticks: Ints) -> None:
+        """Ids get columns while they are few. A stream that outgrows them goes on with sparse rows."""
+        if self._objects:
+            raise InputError(
+                f"Counts cannot be compared by {self.rule.metric_name}. Choose a named metric of vectors."
+            )
+        rows.check(self.observations, self.rule.kind)
+        if self.rule.thin > 1:
+            rows = rows.select(kept)
+        done = 0
+        if not self._sparse:
+            self._columns = self._columns or Columns()
+            for dense in self._columns.densify(rows, may_stop=self.rule.threshold != "simulate"):
+                self._share_layout()
+                self._take(Batch(dense, times[done : done + len(dense)], ticks[done : done + len(dense)]))
+                done += len(dense)
+            if done < len(times):
+                self._turn_sparse(self._columns)
+        for start in range(done, len(times), CHUNK):
+            assert self._sparse is not None
+            part = slice(start, start + CHUNK)
+            self._take(Batch(self._sparse.take(split_rows(rows.select(part))), times[part], ticks[part]))
+
+    def _turn_sparse(self, columns: Columns) -> None:
+        past = self._watches[0].learner.past
+        first = max(0, past.count - self.rule.window)
+        self._sparse, self._columns = SparseWindow(self.rule.kind, self.rule.window, first), None
+        lagged = self._sparse.take(split_rows(columns.sparsify(past.between(first, past.count).rows)))
+        self._share_layout()
+        for watch in self._watches:
+            watch.learner.turn_pairwise(lagged)
+
+    def _share_layout(self) -> None:
+        for watch in self._watches:
+            watch.layout = self._sparse or self._columns
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -108,6 +151,8 @@ class Stream:
             thresholds={name: learner.threshold for name, learner in learners.items() if learner.view},
             adjustments=view.adjustment.descriptions if view and view.adjustment else (),
             warnings=self.warnings,
+            history_change=first.learner.history_change,
+            duplicated_share=view.scanner.duplicated_share() if view else 0.0,
         )
 
     def trace(self) -> Trace:
@@ -121,7 +166,9 @@ class Stream:
     def state(self) -> State:
         return {
             "observations": self.observations,
-            "ids": self._columns and self._columns.ids,
+            "columns": self._columns and self._columns.state(),
+            "sparse": self._sparse and self._sparse.state(),
+            "objects": self._objects and encode_object(self._objects.held),
             "watches": [watch.state() for watch in self._watches],
         }
 
@@ -129,7 +176,11 @@ class Stream:
     def from_state(cls, rule: Rule, table: Table | None, state: State) -> "Stream":
         stream = cls(rule, table)
         stream.observations = state["observations"]
-        stream._columns = None if state["ids"] is None else Columns(state["ids"])
+        stream._columns = state["columns"] and Columns(**state["columns"])
+        stream._sparse = state["sparse"] and SparseWindow.from_state(rule.kind, rule.window, state["sparse"])
+        if stream._objects:
+            stream._objects.held = decode_object(state["objects"])
+        stream._share_layout()
         for watch, stored in zip(stream._watches, state["watches"], strict=True):
             watch.restore(stored)
         return stream
@@ -147,10 +198,11 @@ class Stream:
 
 
 def warm_up() -> None:
-    """Compile or load the kernels, by running a small stream that has a cycle, dependence and a change."""
-    steps = np.arange(90)
-    waves = np.sin(steps[:, None] / 5 + np.arange(4)) + 3 * (steps[:, None] % 2) + 30 * (steps[:, None] >= 70)
-    options = DetectorOptions(window=30, k=3, history=60, period=(2,), threshold=3.0)
-    stream = Stream(Rule.from_options(options))
+    """Compile or load the common kernels, on a small stream that has a cycle, dependence and a change."""
+    steps = np.arange(90)[:, None]
+    waves = np.sin(steps / 2 + np.arange(4)) + 3 * (steps % 2) + 30 * (steps >= 70)
+    stream = Stream(
+        Rule.from_options(DetectorOptions(window=30, k=3, history=60, period=(2,), threshold=3.0))
+    )
     stream.feed(np.round(20 * waves + 30))
-    summarise(stream._watches[0]._scanner)
+    summarise(stream._watches[0].scanner)

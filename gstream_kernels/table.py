@@ -16,7 +16,7 @@ from gstream_kernels.rule import Rule, Scale
 FORMAT = 1
 
 ARLS = 10 ** np.concatenate([np.arange(0.5, 4, 0.25), np.arange(4, 9.5, 0.5)])
-"""The run lengths that a table has rows for. Between and beyond them a threshold is linear in the logarithm."""
+"""The run lengths that a table has rows for. Elsewhere a threshold is linear in their logarithm."""
 
 _OBSERVATIONS_SUMMARISED = 200
 

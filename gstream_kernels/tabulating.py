@@ -8,6 +8,7 @@ import numpy as np
 from gstream_kernels.arrays import Floats
 from gstream_kernels.dense import DenseStore
 from gstream_kernels.families import FAMILIES
+from gstream_kernels.metrics import METRICS
 from gstream_kernels.rule import STATISTICS
 from gstream_kernels.simulation import Simulation
 from gstream_kernels.table import ARLS, Table, TableKey, index_of, terms_of, windows_summarised
@@ -35,7 +36,7 @@ def jobs_for(key: TableKey, steps: int) -> list[Job]:
 def simulate(job: Job) -> Outcome:
     (window, scales, xi), family = job.key, FAMILIES[job.family]
     random = np.random.default_rng(job.family)
-    store = DenseStore(window, np.zeros(family.width), 1.0, family.squared)
+    store = DenseStore(window, np.zeros(family.width), 1.0, METRICS[family.metric])
     averaged = windows_summarised(window)
     histories = max(8, min(_HISTORIES + 4 * averaged, 10_000 // window))
     simulation = Simulation.run(
@@ -74,4 +75,4 @@ def fit(key: TableKey, steps: int, outcomes: Sequence[Outcome]) -> Table:
 
 
 def _rounded(values: Floats | list[Floats]) -> Floats:
-    return np.round(np.array(values), 4)
+    return np.array(values, np.float64).round(4)

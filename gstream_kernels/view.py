@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from gstream_kernels.adjusting.adjustment import Adjustment
-from gstream_kernels.arrays import Singles
+from gstream_kernels.arrays import Floats, Singles
 from gstream_kernels.dense import DenseStore
-from gstream_kernels.metrics import METRICS
+from gstream_kernels.lagged import LaggedStore
+from gstream_kernels.metrics import MetricKind
 from gstream_kernels.past import Batch, Past
+from gstream_kernels.preparing import prepare
 from gstream_kernels.rule import Rule
 from gstream_kernels.scanner import Scanner
 from gstream_kernels.snapshot import State
@@ -17,52 +17,76 @@ _LEAD = 100
 """Observations before the window that filters run over, where the regime has them."""
 
 
+def store_for(rows: Floats, size: int, kind: MetricKind) -> DenseStore | LaggedStore:
+    return LaggedStore.suited_to(rows, size) if kind.pairwise else DenseStore.suited_to(rows, size, kind)
+
+
+def prepared(batch: Batch, kind: MetricKind) -> Batch:
+    return batch._replace(rows=prepare(batch.rows, kind)) if kind.first else batch
+
+
 @dataclass
 class View:
+    kind: MetricKind
     adjustment: Adjustment | None
-    store: DenseStore
+    store: DenseStore | LaggedStore
     scanner: Scanner
+    sound: int  # The first observation whose adjustment can be trusted.
 
     @classmethod
-    def of(cls, rule: Rule, past: Past, regime: int, adjustment: Adjustment | None) -> "View":
-        """The view of the latest window. Filters start afresh where the regime does, at observation `regime`."""
-        first = past.count - rule.window
+    def of(
+        cls,
+        rule: Rule,
+        kind: MetricKind,
+        past: Past,
+        adjustment: Adjustment | None,
+        regime: int,
+        learnt_to: int,
+    ) -> "View":
+        """The view of the latest window. The adjustment was learnt from `regime` to `learnt_to`."""
+        first, sound = past.count - rule.window, 0
         if adjustment:
-            start = max(regime, past.first, first - _LEAD)
-            parts = [past.between(first, start), past.between(start, past.count)]
-            rows = np.vstack([adjustment.start(part) for part in parts if len(part.rows)])[-rule.window :]
+            start = past.first if adjustment.cycles else max(past.first, first - _LEAD)
+            held = prepared(past.between(start, past.count), kind)
+            rows, sound = adjustment.replay(held, max(0, regime - start), max(0, learnt_to - start))
+            rows, sound = rows[-rule.window :], start + sound
         else:
-            rows = past.between(first, past.count).rows
-        store = DenseStore.suited_to(
-            rows[max(0, regime - first) :], rule.window, METRICS[rule.metric].squared
-        )
+            rows = prepare(past.between(first, past.count).rows, kind)
+        store = store_for(rows[max(0, regime - first) :], rule.window, kind)
         scanner = Scanner(rule.window, rule.scales, rule.xi)
         scanner.fill(store.append(rows, first), first)
-        return cls(adjustment, store, scanner)
+        return cls(kind, adjustment, store, scanner, sound)
 
     def measure(self, batch: Batch) -> Singles:
         """Store the stream's next rows, and return their distances for the scanner to take in."""
-        if batch.rows.shape[1] > len(self.store.centre):
-            self.store.widen(batch.rows.shape[1])
+        batch = prepared(batch, self.kind)
         rows = self.adjustment.apply(batch) if self.adjustment else batch.rows
         return self.store.append(rows, self.scanner.position)
 
     def state(self) -> State:
-        """The graphs are left out: they follow from the rest."""
-        position = self.scanner.position
+        """The distances and graphs are left out: they follow from the rest."""
         return {
             "adjustment": self.adjustment and self.adjustment.state(),
-            "centre": self.store.centre,
-            "scale": self.store.scale,
-            "rows": self.store.narrowed(position),
+            "store": self.store.state(self.scanner.position),
             "tags": self.scanner.tags,
-            "position": position,
+            "sound": self.sound,
         }
 
     @classmethod
-    def from_state(cls, rule: Rule, state: State) -> "View":
-        first = state["position"] - rule.window
-        store = DenseStore(rule.window, state["centre"], state["scale"], METRICS[rule.metric].squared)
+    def from_state(cls, rule: Rule, kind: MetricKind, past: Past, state: State) -> "View":
+        first = past.count - rule.window
+        store: DenseStore | LaggedStore
+        if kind.pairwise:
+            store = LaggedStore(rule.window, state["store"]["scale"])
+            distances = store.append(past.between(first, past.count).rows, first)
+        else:
+            store, distances = DenseStore.from_state(state["store"], first, kind)
         scanner = Scanner(rule.window, rule.scales, rule.xi)
-        scanner.fill(store.restore(state["rows"], first), first, state["tags"])
-        return cls(state["adjustment"] and Adjustment.from_state(state["adjustment"]), store, scanner)
+        scanner.fill(distances, first, state["tags"])
+        return cls(
+            kind,
+            state["adjustment"] and Adjustment.from_state(state["adjustment"]),
+            store,
+            scanner,
+            state["sound"],
+        )

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from gstream_kernels.arrays import Words
-from gstream_kernels.change import Change, Evidence
-from gstream_kernels.explaining import explain, heatmap
+from gstream_kernels.change import Change
+from gstream_kernels.columns import Columns
+from gstream_kernels.describing import describe
 from gstream_kernels.learning import Learner
 from gstream_kernels.locating import Estimate, locate
-from gstream_kernels.metrics import METRICS
 from gstream_kernels.past import Batch
 from gstream_kernels.recorder import Recorder
 from gstream_kernels.rule import STATISTICS, Rule
 from gstream_kernels.scanner import CHUNK, Profile, Scanner
 from gstream_kernels.snapshot import State
+from gstream_kernels.sparse import SparseWindow
 from gstream_kernels.table import Table
 
 _MANY_DUPLICATES = 0.5
@@ -43,7 +43,7 @@ class Watch:
         self.rule, self.statistic = rule, statistic
         self.learner = Learner(rule, statistic, table)
         self.recorder = Recorder.empty()
-        self.ids: Words | None = None  # Of the columns, in a sparse stream.
+        self.layout: Columns | SparseWindow | None = None  # What knows a sparse stream's ids.
         self.events: list[Change] = []  # Each new state of an alarm, in order, until the caller takes them.
         self._row = STATISTICS.index(statistic)
         self._limits = np.full(len(STATISTICS), np.nan)
@@ -87,7 +87,7 @@ class Watch:
         return done
 
     @property
-    def _scanner(self) -> Scanner:
+    def scanner(self) -> Scanner:
         assert self.learner.view is not None
         return self.learner.view.scanner
 
@@ -111,7 +111,8 @@ class Watch:
 
     def _crossing_profiles(self) -> list[Profile]:
         """The profiles of the present regime, if they cross the threshold."""
-        scanner, regime = self._scanner, self.learner.regime
+        assert self.learner.view is not None
+        scanner, regime = self.scanner, max(self.learner.regime, self.learner.view.sound)
         profiles = scanner.profiles(regime)
         if not self._cross(profiles):
             return []
@@ -152,7 +153,8 @@ class Watch:
         """Estimate the open alarm's change again. Returns whether it moved."""
         learner, now = self.learner, self.learner.past.count
         episode.refine_at = 2 * now - episode.detected - 1
-        profiles = self._scanner.profiles(episode.earliest)
+        assert learner.view is not None
+        profiles = self.scanner.profiles(max(episode.earliest, learner.view.sound))
         if not profiles:
             return False
         estimate = self._locate(profiles)
@@ -167,37 +169,8 @@ class Watch:
 
     def _describe(self, earliest: int) -> State:
         """The fields of an alarm that follow from its change estimate."""
-        learner, past, rule = self.learner, self.learner.past, self.rule
-        assert learner.view is not None
-        first = past.count - rule.window
-        window = past.between(first, past.count)
-        stretch = window.cut(max(0, earliest - first))
-        adjustment = learner.view.adjustment
-        comparable = adjustment.comparable(stretch) if adjustment else stretch.rows
-        after = past.count - learner.regime
-        found = explain(stretch.rows, comparable, len(stretch.rows) - after, self.ids)
-        shades, starts = heatmap(self._scanner.distances(), METRICS[rule.metric].squared)
-        values = self.recorder.latest(self.monitored, rule.window)
-        evidence = Evidence(
-            heatmap=shades,
-            heatmap_times=window.times[starts],
-            split=(rule.window - after) * len(starts) / rule.window,
-            values=values,
-            value_times=window.times[-len(values) :].copy(),
-            columns=found.columns,
-            before=found.before,
-            after=found.after,
-            count_before=len(stretch.rows) - after,
-            count_after=after,
-        )
-        return {
-            "change_index": learner.regime * rule.thin,
-            "change_time": past.time(learner.regime),
-            "kind": found.kind,
-            "severity": found.severity,
-            "drivers": found.drivers,
-            "evidence": evidence,
-        }
+        values = self.recorder.latest(self.monitored, self.rule.window)
+        return describe(self.rule, self.learner, self.layout, earliest, values)
 
     def _update(self, **fields: Any) -> None:
         episode = self._episode
@@ -226,4 +199,4 @@ class Watch:
         self.learner.restore(state["learner"])
         self.recorder = Recorder(**state["recorder"])
         episode = state["episode"]
-        self._episode = episode and _Episode(**episode | {"change": Change.from_state(episode["change"])})
+        self._episode = episode and _Episode(Change.from_state(episode.pop("change")), **episode)

@@ -1,131 +1,133 @@
-"""Removes daily, weekly and stated cycles, in level and in spread."""
+"""Removes daily, weekly and stated cycles, in level and in spread.
 
+An observation is compared with the mean of the earlier ones in its slot, and then joins that mean. Such
+recursive residuals are uncorrelated and alike in spread. Residuals from a fitted cycle are not: those that it
+was fitted to are smaller than later ones, and later ones share its errors, both of which look like a change.
+"""
+
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from gstream_kernels.adjusting.dials import LEAST_TURNS, Dial
 from gstream_kernels.adjusting.need import predictable
 from gstream_kernels.arrays import Flags, Floats, Ints
 from gstream_kernels.compiling import hot_kernel
 from gstream_kernels.snapshot import State
 from gstream_kernels.window import scramble
 
-_DAY = 86_400_000_000
-LEAST_TURNS = 2
-"""A cycle can be learnt once the past has been round it this often."""
-
-
-class Dial(NamedTuple):
-    """A cycle of `period` ticks, cut into slots that are one observation apart."""
-
-    name: str
-    period: int
-    slots: int
-    origin: int
-
-    def slot_of(self, ticks: Ints) -> Ints:
-        return (ticks - self.origin) % self.period * self.slots // self.period
-
-    def turns(self, ticks: Ints) -> float:
-        return (int(ticks[-1] - ticks[0]) + self.period / self.slots) / self.period if len(ticks) else 0.0
-
-
-def dials_for(ticks: Ints, periods: tuple[int, ...], clocked: bool) -> list[Dial]:
-    """The cycles that a stream might have, shortest first."""
-    steps = np.sort(np.diff(ticks))
-    steps = steps[steps > 0]
-    if not len(steps) or not (periods or clocked):
-        return []
-    if periods:
-        return [Dial(f"cycle of {period}", period, period, 0) for period in periods]
-    step = int(steps[len(steps) // 2])
-    named = (("daily cycle", _DAY), ("weekly cycle", 7 * _DAY))
-    origin = int(ticks[0]) - step // 2
-    return [Dial(name, span, round(span / step), origin) for name, span in named if 2 <= span / step <= 1e6]
+_MEMORY = 30.0
+"""A slot's mean is of about this many turns, so that it follows a cycle that slowly alters."""
+_WILD = 6.0
+"""A row with this many times the usual squared residual moves the means less: a holiday leaves no echo."""
 
 
 class Cycle(NamedTuple):
     dial: Dial
     levels: Floats  # [slot, feature]
-    spreads: Floats  # [slot], of all features together
-    leverage: Floats  # [slot]: one over the observations behind each level
+    seen: Floats  # [slot]: the observations behind its levels
+    kept: Floats  # The levels as they were when learning ended.
+
+    @classmethod
+    def empty(cls, dial: Dial, width: int) -> "Cycle":
+        return cls(dial, np.zeros((dial.slots, width)), np.zeros(dial.slots), np.zeros((dial.slots, width)))
 
 
 @dataclass
 class Cycles:
-    cycles: list[Cycle]
+    cycles: list[Cycle]  # A cycle that fits evenly into a longer one is covered by that one.
+    spreads: list[tuple[Dial, Floats]]  # For every cycle found: each slot's spread, of all features together.
     features: Flags  # Those that follow the cycles.
-    centre: Floats
-    gains: Floats  # How strongly each does now, against when the levels were learnt.
+    weights: Floats  # They put residuals on one scale, with a usual sum of squares of 1.
     counts: bool
     seed: int
 
     @classmethod
-    def learn(cls, rows: Floats, ticks: Ints, dials: list[Dial], weights: Floats) -> "Cycles | None":
-        """The cycles that these rows show. `weights` puts the features on one scale."""
-        dials = [dial for dial in dials if dial.turns(ticks) >= LEAST_TURNS - 0.01]
+    def find(
+        cls, rows: Floats, ticks: Ints, dials: list[Dial], weights: Floats, counts: bool
+    ) -> "Cycles | None":
+        """The cycles that these rows show, with nothing yet in their slots."""
         rest, leverage = (rows - rows.mean(axis=0)) * weights, np.full(len(rows), 1 / len(rows))
         shown, features = [], np.zeros(rows.shape[1], bool)
         for dial in dials:
+            if not dial.spans(ticks, LEAST_TURNS):
+                continue
             slots = dial.slot_of(ticks)
-            levels, own_leverage = _slot_levels(rest, slots, dial.slots)
-            following = _repeats(rest, rest - levels[slots], slots, leverage)
-            if following.any():
+            sizes = np.bincount(slots)[slots]
+            sums = np.zeros((dial.slots, rows.shape[1]))
+            np.add.at(sums, slots, rest)
+            without = rest - sums[slots] / sizes[:, None]
+            if (following := _repeats(rest, without, slots, leverage)).any():
                 shown.append(dial)
                 features |= following
-                rest, leverage = rest - levels[slots], np.maximum(leverage, own_leverage[slots])
+                rest, leverage = without, np.maximum(leverage, 1 / np.maximum(sizes, 2))
         if not shown:
             return None
-        counts = bool(rows.min() >= 0 and (rows == np.floor(rows)).all())
         seed = int(np.sum(rows * np.arange(1, len(rows) + 1)[:, None]) % 2**31) if counts else 0
-        model = cls([], features, np.zeros(len(features)), np.ones(len(features)), counts, seed)
-        model._fit(rows, ticks, shown, np.ones_like(weights) if counts else weights)
+        covering = [
+            a for a in shown if not any(b.period > a.period and b.period % a.period == 0 for b in shown)
+        ]
+        cycles = [Cycle.empty(dial, len(features)) for dial in covering]
+        model = cls(cycles, [], features, np.zeros(len(features)), counts, seed)
+        model._learn_spreads(rows, ticks, shown, features * (1.0 if counts else weights))
         return model
 
-    def _fit(self, rows: Floats, ticks: Ints, dials: list[Dial], weights: Floats) -> None:
-        rest = self._steadied(rows, ticks)
-        self.centre = rest.mean(axis=0)
-        rest -= self.centre
+    def _learn_spreads(self, rows: Floats, ticks: Ints, dials: list[Dial], weights: Floats) -> None:
+        residuals, known = self.remove(rows, ticks)
+        energy = np.sum((residuals[known] * weights) ** 2, axis=1)
         for dial in dials:
-            slots = dial.slot_of(ticks)
-            levels, leverage = _slot_levels(rest, slots, dial.slots)
-            levels *= self.features
-            rest -= levels[slots]
-            self.cycles.append(Cycle(dial, levels, np.ones(dial.slots), leverage))
-        energy = np.sum((rest * weights * self.features) ** 2, axis=1) / (1 - self._leverage(ticks))
-        for cycle in self.cycles:
-            slots = cycle.dial.slot_of(ticks)
-            cycle.spreads[:] = _slot_spreads(energy, slots, cycle.dial.slots)
-            energy /= cycle.spreads[slots] ** 2
+            slots = dial.slot_of(ticks[known])
+            spreads = _slot_spreads(energy, slots, dial.slots)
+            self.spreads.append((dial, spreads))
+            energy /= spreads[slots] ** 2
+        self.weights = weights / (math.sqrt(energy.mean()) if energy.any() else math.inf)
+        self.forget()
 
-    def refit_gains(self, rows: Floats, ticks: Ints) -> None:
-        """Suit the cycles to a new regime that is too young to show its own, as when all counts doubled."""
+    def forget(self) -> None:
+        for cycle in self.cycles:
+            cycle.levels[:] = cycle.seen[:] = 0
+
+    def remove(self, rows: Floats, ticks: Ints) -> tuple[Floats, Flags]:
+        """The residuals of the stream's next rows, and which rows had earlier ones in their slot."""
+        residuals, known = self._steadied(rows, ticks), np.ones(len(rows), bool)
+        spread = np.ones(len(rows))
+        for dial, spreads in self.spreads:
+            spread *= spreads[dial.slot_of(ticks)]
+        for dial, levels, seen, _ in self.cycles:
+            _recursive_residuals(
+                residuals, dial.slot_of(ticks), spread, self.features, self.weights, levels, seen, known
+            )
+        np.divide(residuals, spread[:, None], out=residuals, where=self.features)
+        return residuals, known
+
+    def keep_levels(self) -> None:
+        for cycle in self.cycles:
+            cycle.kept[:] = cycle.levels
+
+    def without_levels(self, rows: Floats, ticks: Ints) -> Floats:
+        """Past rows less the kept levels. Unlike residuals, these show a shift at its full size."""
+        return self._steadied(rows, ticks) - self._expected(ticks)
+
+    def move_to(self, rows: Floats, ticks: Ints) -> None:
+        """Shift and stretch the cycles to suit a regime too young to show its own, as when counts double."""
+        self.keep_levels()
         expected, steadied = self._expected(ticks), self._steadied(rows, ticks)
-        centre = steadied.mean(axis=0)
-        expected, steadied = expected - expected.mean(axis=0), steadied - centre
-        size = np.sum(expected * expected, axis=0)
-        excess = np.sum(expected * (steadied - expected), axis=0)
-        doubt = 4 * np.var(steadied - expected * (1 + excess / np.maximum(size, 1e-300)), axis=0)
-        self.gains = 1 + excess / np.maximum(size + doubt, 1e-300)
-        self.centre = centre - self._expected(ticks).mean(axis=0)
-
-    def remove(self, rows: Floats, ticks: Ints, learnt_from: Flags | bool = False) -> Floats:
-        """The rows less their cycles. A level is nearer to the rows it was learnt from, which is made up for."""
-        leverage = self._leverage(ticks)
-        spread = np.sqrt(np.where(learnt_from, 1 - leverage, 1 + leverage))
+        old, new = expected.mean(axis=0), steadied.mean(axis=0)
+        expected, steadied = expected - old, steadied - new
+        size, excess = np.sum(expected * expected, axis=0), np.sum(expected * (steadied - expected), axis=0)
+        # Slot means are noisy, which draws a fitted gain below 1. So only a clear one is believed.
+        noise = np.var(steadied - expected * (1 + excess / np.maximum(size, 1e-300)), axis=0)
+        signal = np.maximum(size - len(rows) * noise / (1 + self.cycles[-1].seen.mean()), 1e-300)
+        clear = (excess + size - signal) ** 2 > 9 * noise * size
+        gain = np.where(clear & (signal > size / 2), (excess + size) / signal, 1).clip(0, 10)
         for cycle in self.cycles:
-            spread *= cycle.spreads[cycle.dial.slot_of(ticks)]
-        rest = self._steadied(rows, ticks) - self.centre - self._expected(ticks)
-        return np.where(self.features, rest / spread[:, None], rest)
+            cycle.levels[:] *= gain
+        self.cycles[0].levels[:] += self.features * (new - gain * old)
 
     def _expected(self, ticks: Ints) -> Floats:
-        return self.gains * sum(cycle.levels[cycle.dial.slot_of(ticks)] for cycle in self.cycles)
-
-    def _leverage(self, ticks: Ints) -> Floats:
-        return np.asarray(
-            np.max([cycle.leverage[cycle.dial.slot_of(ticks)] for cycle in self.cycles], axis=0)
-        )
+        return np.asarray(sum(cycle.kept[cycle.dial.slot_of(ticks)] for cycle in self.cycles))
 
     def _steadied(self, rows: Floats, ticks: Ints) -> Floats:
         steadied = np.array(rows, order="C")
@@ -135,37 +137,18 @@ class Cycles:
 
     @classmethod
     def from_state(cls, state: State) -> "Cycles":
-        cycles = [Cycle(Dial(*dial), *arrays) for dial, *arrays in state["cycles"]]
-        return cls(**state | {"cycles": cycles})
-
-
-def _slot_levels(values: Floats, slots: Ints, count: int) -> tuple[Floats, Floats]:
-    """Each slot's mean and leverage. Far values are pulled in first, so that one holiday leaves no echo."""
-    sizes = np.bincount(slots, minlength=count)
-    ordered = values[np.argsort(slots, kind="stable")]
-    ends = np.cumsum(sizes)
-    medians = np.zeros((count, values.shape[1]))
-    for size in np.unique(sizes[sizes > 0]):
-        alike = np.flatnonzero(sizes == size)
-        medians[alike] = np.median(ordered[ends[alike, None] - np.arange(1, size + 1)], axis=1)
-    deviations = values - medians[slots]
-    reach = 5 * np.abs(deviations).mean(axis=0)
-    sums = np.zeros_like(medians)
-    np.add.at(sums, slots, np.clip(deviations, -reach, reach))
-    known = sizes >= LEAST_TURNS
-    leverage = known / np.maximum(sizes, 1)
-    levels = medians + sums * leverage[:, None]
-    if known.any():  # A slot that has hardly been seen borrows from the last one before it that has.
-        seen = np.flatnonzero(known)
-        return levels[seen[np.searchsorted(seen, np.arange(count), "right") - 1]], leverage
-    return np.zeros_like(levels), leverage
+        state["cycles"] = [Cycle(Dial(*dial), *arrays) for dial, *arrays in state["cycles"]]
+        state["spreads"] = [(Dial(*dial), spreads) for dial, spreads in state["spreads"]]
+        return cls(**state)
 
 
 def _repeats(values: Floats, rest: Floats, slots: Ints, leverage: Floats) -> Flags:
     """Which features are like their earlier selves in the same slot, beyond what their last value says."""
     power = np.sum(rest * rest, axis=0)
     persistence = np.sum(rest[1:] * rest[:-1], axis=0) / np.maximum(power, 1e-300)
+    persistence *= persistence > 3 / math.sqrt(len(values))
     fresh, slots = values[1:] - persistence.clip(0, 1) * values[:-1], slots[1:]
+    fresh = fresh - fresh[0]  # So that a constant feature is exactly zero.
     fresh -= fresh.mean(axis=0)
     order = np.argsort(slots, kind="stable")
     fresh, slots, leverage = fresh[order], slots[order], leverage[1:][order]
@@ -178,29 +161,56 @@ def _repeats(values: Floats, rest: Floats, slots: Ints, leverage: Floats) -> Fla
 
 def _slot_spreads(energy: Floats, slots: Ints, count: int) -> Floats:
     """Each slot's spread against the whole's, trusted as far as slots differ by more than chance."""
-    if not energy.any():
-        return np.ones(count)
     sizes = np.bincount(slots, minlength=count)
+    seen = int(np.sum(sizes > 0))
+    if not energy.any() or len(energy) < 1.5 * seen:
+        return np.ones(count)
     roots = np.cbrt(energy / energy.mean())  # Nearly normal, and little moved by one wild row.
     overall = roots.mean()
     means = np.bincount(slots, roots, count) / np.maximum(sizes, 1)
-    seen = int(np.sum(sizes > 0))
-    within = np.sum((roots - means[slots]) ** 2) / max(1, len(roots) - seen)
-    between = max(
-        0.0, np.sum(sizes * (means - overall) ** 2) - within * (seen + 2 * np.sqrt(2 * seen))
-    ) / len(roots)
+    within = np.sum((roots - means[slots]) ** 2) / (len(roots) - seen)
+    by_chance = within * (seen + 2 * np.sqrt(2 * seen))
+    between = max(0.0, np.sum(sizes * (means - overall) ** 2) - by_chance) / len(roots)
     trust = sizes * between / (sizes * between + within + 1e-300)
     return np.asarray(np.maximum(1 + trust * (means / overall - 1), 0.3) ** 1.5)
 
 
 @hot_kernel
+def _recursive_residuals(
+    rows: Floats,
+    slots: Ints,
+    spread: Floats,
+    features: Flags,
+    weights: Floats,
+    levels: Floats,
+    seen: Floats,
+    known: Flags,
+) -> None:
+    for i, slot in enumerate(slots):
+        row, level, count = rows[i], levels[slot], seen[slot]
+        shrink = math.sqrt(count / (count + 1))
+        energy = 0.0
+        for feature in range(len(row)):
+            scaled = (row[feature] - level[feature]) * weights[feature] * shrink / spread[i]
+            energy += scaled * scaled
+        step = 1 / (count + 1) * (_WILD / energy if count >= 3 and energy > _WILD else 1.0)
+        for feature in range(len(row)):
+            if features[feature]:
+                surprise = row[feature] - level[feature]
+                level[feature] += step * surprise
+                row[feature] = shrink * surprise
+        seen[slot] = min(count + 1, _MEMORY)
+        known[i] &= count > 0
+
+
+@hot_kernel
 def _root_of_counts(rows: Floats, ticks: Ints, dithered: Flags, seed: int) -> None:
-    """A count's root varies about as much at night as at noon. A seeded dither evens out the smallest ones."""
+    """A count's root varies about as much at night as at noon. A seeded dither evens out the smallest."""
     for i in range(len(rows)):
+        mixed = scramble((scramble(((ticks[i] >> 32) + seed) & 0xFFFFFFFF) ^ ticks[i]) & 0xFFFFFFFF)
         for feature in range(rows.shape[1]):
             dither = 0.5
             if dithered[feature]:
-                mixed = scramble((scramble(((ticks[i] >> 32) + seed) & 0xFFFFFFFF) ^ ticks[i]) & 0xFFFFFFFF)
                 dither = scramble((mixed + feature * 0x9E3779B1) & 0xFFFFFFFF) / 2.0**32
             value = rows[i, feature] + dither
             rows[i, feature] = np.sqrt(value) if value >= 0 else -np.sqrt(-value)

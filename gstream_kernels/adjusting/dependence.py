@@ -1,8 +1,8 @@
 """Removes serial dependence: each feature is replaced by what its own past does not predict.
 
-A feature y is first smoothed, u[t] = y[t] + memory * u[t-1], and u is then predicted from its last few values.
-With no memory that is an autoregression; with memory it also follows a slow drift under noise, which no short
-autoregression can. Sums here run in a fixed order, so that the same past gives the same filter to the bit.
+A feature y is first smoothed, u[t] = y[t] + memory * u[t-1], and u is then predicted from its last values.
+With no memory that is an autoregression; with memory it also follows a slow drift under noise, which no
+short autoregression can. Sums run in a fixed order, so that the same past gives the same filter to the bit.
 """
 
 import math
@@ -18,6 +18,8 @@ _MEMORIES = (0.0, 0.35, 0.55, 0.7, 0.8, 0.87, 0.92, 0.95)
 _MAX_ORDER = 8
 _MAX_ORDER_WITH_MEMORY = 2
 _PRIMING = 40
+_CHOICE = 2
+"""Choosing a richer filter than the simplest flatters it as much as fitting this many more numbers."""
 _FACTORS = 3
 
 
@@ -26,17 +28,21 @@ class Filter:
     memory: Floats
     weights: Floats  # [lag - 1, feature]
     smoothed: Floats  # The latest values of u, newest first.
+    optimism: Floats  # How much smaller its residuals are on the rows it was fitted to than on later ones.
 
     @classmethod
-    def learn(cls, rows: Floats) -> "Filter | None":
-        """A filter for the features of these centred rows that need one."""
-        needy = _dependent(rows)
+    def learn(cls, rows: Floats, levels: int) -> "Filter | None":
+        """A filter for the features that need one. The rows have had `levels` fitted means taken out."""
+        needy = _dependent(rows, levels)
         if not needy.any():
             return None
         memory, weights = np.zeros(len(needy)), np.zeros((_MAX_ORDER, len(needy)))
-        _fit(np.ascontiguousarray(rows.T), needy, memory, weights)
+        _fit(np.ascontiguousarray(rows.T), needy, levels, memory, weights)
         order = int(np.flatnonzero(weights.any(axis=1)).max(initial=0)) + 1
-        return cls(memory, weights[:order].copy(), np.zeros((order, len(needy))))
+        fitted = np.count_nonzero(weights, axis=0) + (memory > 0)
+        fitted = fitted + _CHOICE * (fitted > 1)
+        optimism = np.sqrt((len(rows) + fitted) / (len(rows) - fitted))
+        return cls(memory, weights[:order].copy(), np.zeros((order, len(needy))), optimism)
 
     @property
     def filtered(self) -> Flags:
@@ -72,16 +78,16 @@ def project(rows: Floats, directions: Floats) -> Floats:
     return scores
 
 
-def _dependent(rows: Floats) -> Flags:
+def _dependent(rows: Floats, levels: int) -> Flags:
     """Tries the last value, its opposite, and a slow average as guesses."""
     count = len(rows)
     last = np.vstack([np.zeros_like(rows[:1]), rows[:-1]])
     slow = last.copy()
     width = rows.shape[1]
     _whiten(slow, np.full(width, 0.9), np.zeros((1, width)), np.zeros((1, width)))
-    slow_bias = 10 * (1 - 0.9 ** np.arange(count)) / count
-    needy = predictable(rows, last, 1 / count) | predictable(rows, slow, slow_bias)
-    return needy | predictable(rows, -last, -4 / count)
+    slow_bias = 10 * levels * (1 - 0.9 ** np.arange(count)) / count
+    needy = predictable(rows, last, levels / count) | predictable(rows, slow, slow_bias)
+    return needy | predictable(rows, -last, -(3 + levels) / count)
 
 
 @hot_kernel
@@ -99,7 +105,7 @@ def _whiten(rows: Floats, memory: Floats, weights: Floats, smoothed: Floats) -> 
 
 
 @kernel
-def _fit(features: Floats, needy: Flags, memories: Floats, weights: Floats) -> None:
+def _fit(features: Floats, needy: Flags, levels: int, memories: Floats, weights: Floats) -> None:
     """For each needy feature, the memory and order with the best penalised fit, by Burg's method."""
     count = features.shape[1]
     forward, backward = np.empty(count), np.empty(count)
@@ -113,9 +119,11 @@ def _fit(features: Floats, needy: Flags, memories: Floats, weights: Floats) -> N
             _smooth(features[feature], memory, forward, backward)
             most = min(_MAX_ORDER_WITH_MEMORY if memory else _MAX_ORDER, max(1, count // 15))
             for order in range(1, most + 1):
-                error = _raise_order(forward, backward, trial, order)
+                error = _raise_order(forward, backward, trial, order, levels)
                 cost = count * math.log(error + 1e-300) + penalty * order + (2.0 if memory else 0.0)
-                if cost < best and (not memory or trial[0] > 0):
+                # Memory is there to take drift out. A filter that would amplify it is a fluke of the sample.
+                drift_left = 1 - trial[0] - (trial[1] if order > 1 else 0.0)
+                if cost < best and (not memory or drift_left < 1 - memory):
                     best, memories[feature] = cost, memory
                     for lag in range(_MAX_ORDER):
                         weights[lag, feature] = trial[lag] if lag < order else 0.0
@@ -132,7 +140,7 @@ def _smooth(series: Floats, memory: float, forward: Floats, backward: Floats) ->
 
 
 @routine
-def _raise_order(forward: Floats, backward: Floats, weights: Floats, order: int) -> float:
+def _raise_order(forward: Floats, backward: Floats, weights: Floats, order: int, levels: int) -> float:
     """One step of Burg's recursion. Returns the mean squared error of prediction."""
     count = len(forward) - order
     cross = power = 0.0
@@ -141,8 +149,10 @@ def _raise_order(forward: Floats, backward: Floats, weights: Floats, order: int)
         power += forward[t + order] * forward[t + order] + backward[t] * backward[t]
     reflection = 2 * cross / power if power else 0.0
     if order == 1:
-        # A short sample understates persistence, and what a filter leaves of it raises false alarms.
-        reflection = min(reflection + (1 + 3 * reflection) / count, 1.0)
+        # A short sample understates persistence. What a filter leaves of it raises false alarms, and taking
+        # out a little too much does no harm, so the known bias is made up for with some to spare.
+        bias = (levels + (2 + levels) * reflection) / count
+        reflection = min(reflection + bias + (1 + reflection) / count, 1.0)
     error = 0.0
     for t in range(count):
         ahead, behind = forward[t + order], backward[t]

@@ -1,4 +1,4 @@
-"""`scan` and `threshold`: the paper's statistics and thresholds, on data as given."""
+"""`scan`, `threshold` and `locate_change`: the paper's statistics and tests, on data as given."""
 
 import warnings
 from collections.abc import Callable
@@ -7,14 +7,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gstream.observations import as_rows
+from gstream.observations import as_objects, as_rows
 from gstream.tables import load_table
-from gstream_kernels.arrays import Floats
+from gstream_kernels.arrays import Floats, Singles
 from gstream_kernels.calibration import Calibration, resampled, threshold_by_simulation
-from gstream_kernels.dataset import Dataset, PrecomputedDataset, VectorDataset
+from gstream_kernels.dataset import Dataset, ObjectDataset, PrecomputedDataset, VectorDataset, all_distances
 from gstream_kernels.errors import InputError
+from gstream_kernels.lagged import LaggedStore
+from gstream_kernels.objects import Objects, ObjectWindow
+from gstream_kernels.offline import Location, scan_for_change
 from gstream_kernels.options import DetectorOptions, Metric
-from gstream_kernels.rule import METHODS, Rule
+from gstream_kernels.rule import MAX_WINDOW, METHODS, Rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,27 +93,73 @@ def threshold(
         if not simulated:
             raise InputError("A generator of data serves only method='simulate'. Give a history.")
         return _from_generator(history, rule, metric)
-    dataset = _dataset(history, rule, metric)
+    dataset = _dataset(history, rule, metric, any_order=simulated)
     if not simulated:
         calibration = Calibration(rule, rule.statistics[0], load_table(rule))
         return calibration.add_window(dataset.window_at(len(dataset) - rule.window))
     if len(dataset) < 2 * rule.window:
         raise InputError(
-            f"method='simulate' needs a history of at least two windows ({2 * rule.window}), not {len(dataset)}."
+            f"method='simulate' needs a history of at least two windows ({2 * rule.window}), "
+            f"not {len(dataset)}."
         )
     draw = resampled(len(dataset), rule.window, dataset.measurer(0))
     return threshold_by_simulation(rule, rule.statistics[0], draw)
 
 
+def locate_change(
+    data: Any,
+    *,
+    k: int = 5,
+    metric: Metric = "euclidean",
+    xi: float = 1.0,
+    min_size: int | None = None,
+    shuffles: int = 1999,
+    seed: int = 0,
+) -> Location:
+    """Whether finished data holds a change, and where: `index` and `p_value`.
+
+    The p-value compares the data's order with `shuffles` random ones, so it is exact for independent
+    observations, and at least 1 / (shuffles + 1). Each side of the change has at least `min_size`
+    observations: by default a twentieth of all, and at least 3.
+
+    >>> rows = np.random.default_rng(0).normal(size=(120, 10))
+    >>> rows[80:] += 2
+    >>> found = locate_change(rows)
+    >>> found.index, found.p_value
+    (80, 0.0005)
+    """
+    observations = _observations(data, metric)
+    count = len(observations)
+    if not 6 <= count <= MAX_WINDOW:
+        raise InputError(f"locate_change takes 6 to {MAX_WINDOW:,} observations, not {count:,}.")
+    min_size = max(3, count // 20) if min_size is None else min_size
+    if not 2 <= min_size <= count // 2 or shuffles < 1:
+        raise InputError(f"min_size must be between 2 and {count // 2}, and shuffles at least 1.")
+    rule = _rule(metric, window=count, k=k, min_lag=min_size, xi=xi)
+    return scan_for_change(_dataset(observations, rule, metric).window_at(0), shuffles, seed=seed)
+
+
 def _from_generator(generate: Callable[[np.random.Generator, int], Any], rule: Rule, metric: Metric) -> float:
     random = np.random.default_rng(0)
 
-    def draw(count: int) -> Floats:
-        rows = as_rows(generate(random, count))
-        if len(rows) != count:
-            raise InputError(f"The generator was asked for {count} rows and returned {len(rows)}.")
-        return rows
+    def draw(count: int) -> Any:
+        observations = _observations(generate(random, count), metric)
+        if len(observations) != count:
+            raise InputError(
+                f"The generator was asked for {count} observations and returned {len(observations)}."
+            )
+        return observations
 
+    if metric == "precomputed":
+        raise InputError("A generator gives observations, so it needs a metric other than 'precomputed'.")
+    if rule.kind.pairwise:
+        window = ObjectWindow(metric, rule.window)
+        store = LaggedStore.suited_to(window.take(draw(rule.window), 0, 1), rule.window)
+
+        def measure(position: int, count: int) -> Singles:
+            return store.append(window.take(draw(count), position, 1), position)
+
+        return threshold_by_simulation(rule, rule.statistics[0], measure)
     append = VectorDataset(draw(rule.window), rule).appender()
     return threshold_by_simulation(
         rule, rule.statistics[0], lambda position, count: append(draw(count), position)
@@ -121,8 +170,21 @@ def _rule(metric: Metric, **options: Any) -> Rule:
     return Rule.from_options(DetectorOptions(metric=None if metric == "precomputed" else metric, **options))
 
 
-def _dataset(data: Any, rule: Rule, metric: Metric) -> Dataset:
-    rows = as_rows(data)
-    if len(rows) < rule.window:
-        raise InputError(f"There are {len(rows)} observations, fewer than the window ({rule.window}).")
-    return PrecomputedDataset(rows, rule) if metric == "precomputed" else VectorDataset(rows, rule)
+def _observations(data: Any, metric: Metric) -> Objects:
+    return as_objects(data) if callable(metric) or metric == "edit" else as_rows(data)
+
+
+def _dataset(data: Any, rule: Rule, metric: Metric, any_order: bool = False) -> Dataset:
+    observations = _observations(data, metric)
+    if len(observations) < rule.window:
+        raise InputError(
+            f"There are {len(observations)} observations, fewer than the window ({rule.window})."
+        )
+    if not rule.kind.pairwise:
+        rows = np.asarray(observations)
+        return PrecomputedDataset(rows, rule) if metric == "precomputed" else VectorDataset(rows, rule)
+    return (
+        PrecomputedDataset(all_distances(observations, rule), rule)
+        if any_order
+        else ObjectDataset(observations, rule)
+    )

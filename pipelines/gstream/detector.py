@@ -1,22 +1,24 @@
 """`Detector`: one stream, from Python."""
 
 import os
+import sys
+import sysconfig
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from gstream.files import write_atomically
-from gstream.observations import Clock, as_row, as_rows
+from gstream.observations import Clock, as_objects, as_row, as_rows
 from gstream.tables import load_table
-from gstream_kernels.arrays import Floats
 from gstream_kernels.change import Change, Driver, Evidence, StreamStatus
 from gstream_kernels.errors import InputError
+from gstream_kernels.metrics import METRICS
 from gstream_kernels.options import DetectorOptions, Metric
 from gstream_kernels.rule import Rule
 from gstream_kernels.snapshot import pack, unpack
-from gstream_kernels.stream import Stream
+from gstream_kernels.stream import Rows, Stream
 from gstream_kernels.table import Table
 
 
@@ -90,14 +92,14 @@ class Detector:
             k=k,
             min_lag=min_lag,
             max_lag=max_lag,
-            statistic=as_tuple(statistic),
+            statistic=_as_tuple(statistic),
             xi=xi,
             metric=metric,
             arl=arl,
             threshold=threshold,
             adjust=adjust,
             history=history,
-            period=as_tuple(period),
+            period=_as_tuple(period),
             thin=thin,
             min_severity=min_severity,
         )
@@ -115,18 +117,21 @@ class Detector:
 
     def update(self, x: Any, time: Any = None) -> Alarm | None:
         """Take one observation. Returns the alarm that it raises, if any."""
-        self._feed(as_row(x), None if time is None else [time])
+        self._feed(
+            as_objects([x]) if self._stream.rule.kind.pairwise else as_row(x),
+            None if time is None else [time],
+        )
         return self._alarm(self._waiting.pop(0)) if self._waiting else None
 
     def update_many(self, xs: Any, times: Any = None) -> list[Alarm]:
         """Take many observations, one to a row. Faster than `update`, with the same alarms."""
-        rows = as_rows(xs)
+        rows = as_objects(xs) if self._stream.rule.kind.pairwise else as_rows(xs)
         if len(rows):
             self._feed(rows, times)
         changes, self._waiting = self._waiting, []
         return [self._alarm(change) for change in changes]
 
-    def _feed(self, rows: Floats, times: Any) -> None:
+    def _feed(self, rows: Rows, times: Any) -> None:
         if times is None and self._clock.kind == "none":
             events = self._stream.events(rows)
         else:
@@ -156,7 +161,7 @@ class Detector:
         """Write all that is needed to go on exactly from here, the threshold table included."""
         stream = self._stream
         state = {
-            "rule": vars(stream.rule),
+            "rule": stream.rule.state(),
             "table": stream.table and stream.table.to_json(),
             "stream": stream.state(),
             "clock": vars(self._clock),
@@ -166,10 +171,20 @@ class Detector:
         write_atomically(Path(path), pack(state))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Detector":
+    def load(cls, path: str | os.PathLike[str], *, metric: Metric | None = None) -> "Detector":
+        """Read what `save` wrote. A file holds no code, so a distance function of your own is given again.
+
+        It may be left out if it stands at the top of a module of yours that has already been imported.
+        """
         state = unpack(Path(path).read_bytes(), f"The saved detector {os.fspath(path)}")
         if "rule" not in state:
             raise InputError(f"{os.fspath(path)} is not a saved detector.")
+        if (name := state["rule"]["metric"]) not in METRICS:
+            state["rule"]["metric"] = metric if callable(metric) else _own_function(name)
+        elif metric not in (None, name):
+            raise InputError(
+                f"This detector was saved with the metric {name}, and cannot go on with another."
+            )
         table = state["table"] and Table.from_json(state["table"])
         stream = Stream.from_state(Rule.from_state(state["rule"]), table, state["stream"])
         detector = cls.__new__(cls)
@@ -185,7 +200,23 @@ class Detector:
         return f"<Detector: window {rule.window}, k {ks}, {status.observations:,} observations, {stage}>"
 
 
-def as_tuple(value: Any) -> tuple[Any, ...]:
+def _own_function(name: str) -> Metric:
+    """A file must not be able to have a library's function called, so those are never looked up."""
+    module_name, _, function_name = name.partition(":")
+    module = sys.modules.get(module_name)
+    function = vars(module).get(function_name) if module else None
+    libraries = [sysconfig.get_path(part) for part in ("stdlib", "purelib", "platlib")]
+    code = getattr(getattr(function, "py_func", function), "__code__", None)
+    if callable(function) and code and function.__module__ == module_name:
+        source = code.co_filename
+        if not source.startswith((*libraries, "<frozen")) and "-packages" not in source:
+            return cast(Metric, function)
+    raise InputError(
+        f"This detector was saved with the distance {name}. Pass it again: load(path, metric=...)."
+    )
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
     if value is None:
         return ()
     return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gstream_kernels.arrays import Floats, Ints
 from gstream_kernels.errors import InputError
+from gstream_kernels.objects import Objects
 
 _EPOCH = datetime(1970, 1, 1)
 _MICROSECOND = timedelta(microseconds=1)
@@ -24,6 +25,21 @@ def as_rows(data: Any) -> Floats:
     if rows.ndim == 0:
         raise InputError("Expected a sequence of observations, not a single number.")
     return rows.reshape(len(rows), rows.size // max(1, len(rows)))
+
+
+def as_objects(data: Any) -> Objects:
+    """Observations for a function to compare. Those in an array keep their shape and type."""
+    if hasattr(data, "to_numpy"):
+        data = data.to_numpy()
+    if isinstance(data, str) or not isinstance(data, Iterable):
+        raise InputError(f"Expected a sequence of observations, not one {type(data).__name__}.")
+    if isinstance(data, np.ndarray):
+        return data if data.dtype.kind in "biufc" else list(data) if data.dtype.hasobject else data.tolist()
+    objects = list(data)
+    arrays = objects and all(isinstance(item, np.ndarray) and item.dtype.kind in "biufc" for item in objects)
+    return (
+        np.array(objects) if arrays and len({(item.shape, item.dtype) for item in objects}) == 1 else objects
+    )
 
 
 def as_row(observation: Any) -> Floats:

@@ -72,6 +72,22 @@ def build(
         raise InputError(f"The table cannot be written: {error}. Choose another folder with --to.") from None
 
 
+@app.command
+def rebuild(*, to: Path) -> None:
+    """Simulate every shipped table again, with its own settings and steps.
+
+    Parameters
+    ----------
+    to
+        The folder to write to.
+    """
+    from gstream import tables
+
+    for origin, table in list(tables.stored_tables()):
+        if origin == "shipped":
+            print(tables.write_table(tables.build_table(table.key, table.steps), to))
+
+
 @app.command(name="list")
 def list_tables() -> None:
     """List the shipped and the cached tables."""

@@ -1,0 +1,237 @@
+import warnings
+from datetime import UTC, date, datetime, timedelta, timezone
+
+import numpy as np
+import polars as pl
+import pytest
+
+import gstream
+from benchmarks.scenarios import autoregressive, hourly_counts
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def noise(count, width=10, seed=0):
+    return np.random.default_rng(seed).normal(size=(count, width))
+
+
+def stepped(count, *changes, width=10, seed=0):
+    return noise(count, width, seed) + 3 * np.searchsorted(changes, np.arange(count), "right")[:, None]
+
+
+def eventful(name):
+    """One for each path: plain, filtered, with cycles, tied, thinned, and with a changed history."""
+    random = np.random.default_rng(3)
+    if name == "cycles":
+        rows = hourly_counts(5, 10)(random)(900)
+        rows[600:] *= 3
+        return rows, {"window": 50, "period": (24, 168), "history": 100}
+    rows = {
+        "dependent": autoregressive([0.8, 0.2], 6)(random)(900) * [1, 1, 1, 1, 1e4, 1e-3],
+        "tied": random.poisson(0.3, (900, 3)).astype(float),
+    }.get(name, noise(900, 6))
+    for change in (25 if name == "changed history" else 200), 230, 600:
+        rows[change:] += 4 * np.ceil(rows[:20].std(axis=0))
+    return rows, {"window": 50, "arl": 300, "thin": 2 if name == "thinned" else 1}
+
+
+STREAMS = ["plain", "dependent", "cycles", "tied", "thinned", "changed history"]
+
+
+@pytest.mark.parametrize("name", STREAMS)
+def test_batches_and_restarts_change_nothing(name, tmp_path):
+    rows, settings = eventful(name)
+    whole = gstream.Detector(**settings)
+    expected = whole.update_many(rows)
+    assert expected
+    single = gstream.Detector(**settings)
+    assert [alarm for row in rows if (alarm := single.update(row))] == expected
+
+    detector, found = gstream.Detector(**settings), []
+    for part in np.split(rows, np.sort(np.random.default_rng(0).integers(len(rows), size=40))):
+        found += detector.update_many(part)
+        detector.save(tmp_path / "detector")
+        detector = gstream.Detector.load(tmp_path / "detector")
+    assert found == expected
+    assert detector.status == whole.status == single.status
+
+
+@pytest.mark.parametrize("name", STREAMS)
+def test_an_alarm_owes_nothing_to_later_observations(name):
+    rows, settings = eventful(name)
+    alarms = gstream.Detector(**settings).update_many(rows)
+    last = alarms[len(alarms) // 2]
+    assert gstream.Detector(**settings).update_many(rows[: last.index + 1])[-1] == last
+
+
+@pytest.mark.parametrize("statistic", "ZWSM")
+def test_one_change_is_one_alarm(statistic):
+    (alarm,) = gstream.Detector(statistic=statistic, arl=1e6).update_many(stepped(800, 300))
+    assert (alarm.change_index, alarm.statistic, alarm.kind) == (300, statistic, "location")
+    assert alarm.value > alarm.threshold
+    assert alarm.severity == pytest.approx(3, rel=0.25)
+
+
+@pytest.mark.parametrize("second", ["further", "back"])
+def test_a_second_change_a_week_later_is_reported_under_the_papers_rule(second):
+    rows = (
+        stepped(100, 60, 67)
+        if second == "further"
+        else stepped(100, 60) - 3 * (np.arange(100)[:, None] >= 67)
+    )
+    detector = gstream.Detector(window=30, k=3, min_lag=5, arl=2000, threshold="skew", adjust="none")
+    assert [alarm.change_index for alarm in detector.update_many(rows)] == [60, 67]
+
+
+def test_the_threshold_is_learnt_again_in_the_new_regime():
+    rows = noise(700, 50)
+    rows[300:, 1:] = 0  # One dimension, which needs a far higher threshold.
+    detector = gstream.Detector(arl=1e5)
+    (alarm,) = detector.update_many(rows)
+    assert alarm.kind == "spread"
+    expected = gstream.threshold(rows[300:500], k="auto", arl=1e5)
+    assert detector.status.thresholds["M"] == pytest.approx(expected, abs=0.3)
+    assert expected > alarm.threshold + 2
+
+
+def test_a_constant_stream_is_silent_until_it_moves():
+    rows = np.full((3000, 3), 1e9 + 0.1)
+    rows[2500:] += noise(500, 3) * 1e-3
+    for settings in {"arl": 100}, {"k": 5, "threshold": "skew", "adjust": "none", "arl": 100}:
+        first = gstream.Detector(**settings).update_many(rows)[0]
+        assert 2500 <= first.index < 2530
+
+
+def test_a_level_far_from_the_last_does_not_blind_it():
+    rows = noise(1200)
+    rows[300:] += 1e12
+    rows[900:] += 2
+    assert [alarm.change_index for alarm in gstream.Detector(arl=1e6).update_many(rows)] == [300, 900]
+    np.testing.assert_allclose(gstream.scan(rows).M[700:], gstream.scan(rows[700:] - 1e12).M, atol=1e-9)
+
+
+def test_min_severity_keeps_the_large_change_only():
+    rows = noise(1500, 50)
+    rows[300:] += 0.4
+    rows[1000:] += 2
+    assert len(gstream.Detector(arl=1e6).update_many(rows)) == 2
+    assert [alarm.change_index for alarm in gstream.Detector(arl=1e6, min_severity=1).update_many(rows)] == [
+        1000
+    ]
+
+
+def test_drivers_name_the_features_in_the_users_units():
+    rows = noise(400, 8) * [1, 1, 1000, 1, 1, 0.001, 1, 1] + 50
+    rows[300:, 5] += 0.006
+    (alarm,) = gstream.Detector(arl=1e5).update_many(rows)
+    driver = alarm.drivers[0]
+    assert (driver.column, driver.before, driver.after) == (
+        5,
+        pytest.approx(50, abs=3e-4),
+        pytest.approx(50.006, abs=2e-3),
+    )
+
+
+def test_a_change_within_the_history_is_told_and_not_alarmed():
+    detector = gstream.Detector(arl=1e5)
+    with pytest.warns(UserWarning, match="history holds a change, at observation 120"):
+        alarms = detector.update_many(stepped(600, 120, 260))
+    assert [alarm.change_index for alarm in alarms] == [260]
+    assert detector.status.history_change == 120
+
+
+@pytest.mark.parametrize(
+    "time_of",
+    [
+        lambda i: 1000 + 7 * i,
+        lambda i: i / 4,
+        lambda i: date(2020, 1, 1) + timedelta(days=i),
+        lambda i: datetime(2020, 1, 1) + timedelta(minutes=i),
+        lambda i: datetime(2020, 1, 1, tzinfo=timezone(timedelta(hours=9))) + timedelta(hours=i),
+    ],
+)
+def test_alarms_carry_the_callers_times(time_of):
+    rows, times = stepped(120, 80), [time_of(i) for i in range(120)]
+    (alarm,) = gstream.Detector(window=50).update_many(pl.DataFrame(rows), pl.Series(times))
+    assert (alarm.change_at, alarm.detected_at) == (times[80], times[alarm.index])
+    single = gstream.Detector(window=50)
+    assert [found for row, time in zip(rows, times, strict=True) if (found := single.update(row, time))] == [
+        alarm
+    ]
+
+
+def test_numbers_and_images_are_observations():
+    rows = stepped(120, 80, width=12)
+    flat = gstream.Detector(window=50).update_many(rows)
+    assert gstream.Detector(window=50).update_many(rows.reshape(120, 3, 4)) == flat
+    assert gstream.Detector(window=50).update_many(iter(rows.tolist())) == flat
+    assert gstream.Detector(window=50).update_many(10 * rows.mean(axis=1))[0].change_index == 80
+
+
+@pytest.mark.parametrize(
+    ("bad", "times", "message"),
+    [
+        ([[0.0] * 9 + [np.nan]], None, "Observation 60 holds nan at position 9"),
+        ([[0.0] * 10, [np.inf] * 10], None, "Observation 61 holds inf"),
+        ([[0.0] * 9], None, "has 9 values, and those before it had 10"),
+        ([["a"] * 10], None, "must be numbers"),
+        ([[0.0] * 10, [0.0]], None, "all of one shape"),
+        ([[0.0] * 10], [datetime.now(UTC)], "Times must be of one kind"),
+        ([[0.0] * 10], [1, 2], "1 observations but 2 times"),
+        ([[0.0] * 10], ["noon"], "is not a time"),
+    ],
+)
+def test_refused_observations_leave_no_mark(bad, times, message):
+    rows, detector = stepped(120, 80), gstream.Detector(window=50)
+    detector.update_many(rows[:60])
+    with pytest.raises(gstream.InputError, match=message):
+        detector.update_many(bad, times)
+    assert detector.update_many(rows[60:]) == gstream.Detector(window=50).update_many(rows)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"window": 30, "k": 29}, "k must be between 1 and 28"),
+        ({"min_lag": 60, "max_lag": 50}, "greater than max_lag"),
+        ({"min_lag": 101}, "more than half the window"),
+        ({"max_lag": 199}, "between 2 and 198"),
+        ({"window": 10**9}, "window must be between"),
+        ({"window": 50.5}, "whole number"),
+        ({"history": 100}, "must fill the window"),
+        ({"metric": "euclidian"}, "Did you mean 'euclidean'"),
+        ({"metric": "precomputed"}, "only scan"),
+        ({"statistic": "T"}, "Z, W, S, M"),
+        ({"arl": float("nan")}, "finite"),
+        ({"threshold": "simulate"}, "two windows"),
+    ],
+)
+def test_impossible_settings_are_named(settings, message):
+    with pytest.raises(gstream.InputError, match=message):
+        gstream.Detector(**settings)
+
+
+def test_s_says_that_it_has_no_skew_correction():
+    history = noise(200)
+    with pytest.warns(UserWarning, match="asymptotic"):
+        found = gstream.threshold(history, statistic="S", method="skew")
+    with warnings.catch_warnings(action="error"):
+        assert found == gstream.threshold(history, statistic="S", method="asymptotic")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda data: data[:-1], "damaged"),
+        (lambda data: data[:500] + bytes([data[500] ^ 1]) + data[501:], "damaged"),
+        (lambda data: data[:8] + b"\x63" + data[9:], "format 99"),
+        (lambda data: b"", "not written by gstream"),
+    ],
+)
+def test_a_damaged_or_newer_file_is_refused(spoil, message, tmp_path):
+    path, detector = tmp_path / "detector", gstream.Detector(window=50)
+    detector.update_many(noise(70))
+    detector.save(path)
+    path.write_bytes(spoil(path.read_bytes()))
+    with pytest.raises(gstream.InputError, match=message):
+        gstream.Detector.load(path)
