@@ -4,16 +4,26 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gstream.analysis import Scan, scan, threshold
+    from gstream.analysis import Scan, locate_change, scan, threshold
     from gstream.api import monitor, watch
     from gstream.detector import Alarm, Detector
     from gstream_kernels.errors import InputError
 
-__all__ = ["Alarm", "Detector", "InputError", "Scan", "monitor", "scan", "threshold", "watch"]
+__all__ = [
+    "Alarm",
+    "Detector",
+    "InputError",
+    "Scan",
+    "locate_change",
+    "monitor",
+    "scan",
+    "threshold",
+    "watch",
+]
 
 # Each name is imported when it is first used, so that the command line starts without NumPy, numba or Polars.
 _MODULES = {
-    "gstream.analysis": ("Scan", "scan", "threshold"),
+    "gstream.analysis": ("Scan", "locate_change", "scan", "threshold"),
     "gstream.api": ("monitor", "watch"),
     "gstream.detector": ("Alarm", "Detector"),
     "gstream_kernels.errors": ("InputError",),
