@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gstream_kernels.adjusting.adjustment import Adjustment
+from gstream_kernels.adjusting.regimes import Regimes
 from gstream_kernels.arrays import Floats
 from gstream_kernels.metrics import MetricKind
 from gstream_kernels.offline import scan_for_change
@@ -47,7 +48,7 @@ def _change(rule: Rule, kind: MetricKind, history: Batch, learn: Learn) -> int:
     adjustment = learn(history._replace(rows=levelled), _LEVELS)
     if not adjustment or not adjustment.filters:
         return split
-    rows, sound = adjustment.replay(history, 0, len(levelled))
+    rows, sound = adjustment.replay(Regimes.unchanged(history))
     split = _significant_split(rule, kind, rows[sound:], _CLEAR) if len(rows) - sound >= _LEAST_CHECKED else 0
     return split and sound + split
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from gstream_kernels.adjusting.adjustment import TURNS_TO_STAND_ALONE, Adjustment
 from gstream_kernels.adjusting.dials import LEAST_TURNS, Dial, dials_for
+from gstream_kernels.adjusting.regimes import Regimes
 from gstream_kernels.arrays import Floats
 from gstream_kernels.calibration import Calibration, resampled, thinning_needed, threshold_by_simulation
 from gstream_kernels.history import MOST_CHECKED, latest_change
@@ -22,7 +23,17 @@ _VALUES_KEPT_FOR_CYCLES = 1 << 17
 """A stream keeps up to 1 MB of its past, if that is more than its history, in order to learn its cycles."""
 _MARGIN = 3
 """Observations before a suspected change that are not learnt from, in case it came a little earlier."""
-_STORED = ("threshold", "regime", "due", "history_change", "clocked", "counts", "_learnt_from", "_settled")
+_STORED = (
+    "threshold",
+    "regime",
+    "due",
+    "history_change",
+    "clocked",
+    "counts",
+    "_changes",
+    "_learnt_from",
+    "_settled",
+)
 
 
 class Learner:
@@ -42,6 +53,7 @@ class Learner:
         self.warnings: tuple[str, ...] = ()
         self.clocked = self.counts = False
         self._dials: list[Dial] = []
+        self._changes: list[int] = []  # Those before the latest.
         self._learnt_from = 0  # How many observations the adjustments rest on.
         self._settled = False  # Whether they, and the threshold, come from the present regime.
         if not self.kind.pairwise:
@@ -52,6 +64,10 @@ class Learner:
         return self._rule.adjust and self.kind.follows_differences
 
     def begin_regime(self, position: int) -> None:
+        self._changes = [change for change in (*self._changes, self.regime) if change > self.past.first]
+        self.move_regime(position)
+
+    def move_regime(self, position: int) -> None:
         """The old view and threshold serve until the new regime has filled the window."""
         self.regime, self._settled = position, False
         needed = self._rule.history if self._rule.threshold == "simulate" else self._rule.window
@@ -65,7 +81,8 @@ class Learner:
             self._check_history()
         if not self._settled or past.count in self._milestones():
             adjusted = self.view and self.view.adjustment
-            self._adopt(self._adjustment(past.count), past.count)
+            regimes = self._regimes(past.count)
+            self._adopt(self._adjustment(regimes), regimes)
             if not self._settled or adjusted or (self.view and self.view.adjustment):
                 self._calibration.indices.clear()
                 self._calibrate()
@@ -87,10 +104,11 @@ class Learner:
         needed = min(self._learnt_from, self._rule.window) // 2 if self._settled else 5
         if not self._adjusts or stop - max(self.regime, self.past.first) < needed:
             return False
-        adjustment = self._adjustment(stop)
+        regimes = self._regimes(stop)
+        adjustment = self._adjustment(regimes)
         if adjustment is None and (self.view.adjustment is None or not self._settled):
             return False
-        self._adopt(adjustment, stop)
+        self._adopt(adjustment, regimes)
         return True
 
     def turn_pairwise(self, lagged: Floats) -> None:
@@ -128,7 +146,7 @@ class Learner:
 
         def learn(batch: Batch, levels: int) -> Adjustment | None:
             return (
-                Adjustment.learn(batch, 0, self._dials, self._one_unit, None, levels)
+                Adjustment.learn(Regimes.unchanged(batch), self._dials, self._one_unit, None, levels)
                 if self._adjusts
                 else None
             )
@@ -144,19 +162,20 @@ class Learner:
     def _between(self, start: int, stop: int) -> Batch:
         return prepared(self.past.between(start, stop), self.kind)
 
-    def _adjustment(self, stop: int) -> Adjustment | None:
+    def _regimes(self, settled: int) -> Regimes:
+        first = self.past.first
+        changes = tuple(change - first for change in (*self._changes, self.regime) if change > first)
+        return Regimes(self._between(first, self.past.count), changes, settled - first)
+
+    def _adjustment(self, regimes: Regimes) -> Adjustment | None:
         if not self._adjusts:
             return None
-        start = max(self.regime, self.past.first)
-        first = self.past.first if self._dials else start
-        earlier = self.view.adjustment if self.view and stop - start < self._rule.window else None
-        self._learnt_from = stop - start
-        return Adjustment.learn(
-            self._between(first, stop), start - first, self._dials, self._one_unit, earlier
-        )
+        self._learnt_from = regimes.settled - regimes.start
+        earlier = self.view.adjustment if self.view and self._learnt_from < self._rule.window else None
+        return Adjustment.learn(regimes, self._dials, self._one_unit, earlier)
 
-    def _adopt(self, adjustment: Adjustment | None, learnt_to: int) -> None:
-        self.view = View.of(self._rule, self.kind, self.past, adjustment, self.regime, learnt_to)
+    def _adopt(self, adjustment: Adjustment | None, regimes: Regimes) -> None:
+        self.view = View.of(self._rule, self.kind, adjustment, regimes, self.past.count)
 
     def _calibrate(self) -> None:
         view = self.view
@@ -170,7 +189,7 @@ class Learner:
         history = self._between(max(past.first, min(self.regime, past.count - 2 * rule.window)), past.count)
         rows = history.rows
         if view.adjustment:
-            rows, sound = copy.deepcopy(view.adjustment).replay(history, 0, len(rows))
+            rows, sound = copy.deepcopy(view.adjustment).replay(Regimes.unchanged(history))
             rows = rows[min(sound, rule.window // 2) :]
         store = store_for(rows, rule.window, self.kind)
         draw = resampled(len(rows), rule.window, lambda drawn, position: store.append(rows[drawn], position))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from gstream_kernels.adjusting.adjustment import Adjustment
+from gstream_kernels.adjusting.regimes import Regimes
 from gstream_kernels.arrays import Floats, Singles
 from gstream_kernels.dense import DenseStore
 from gstream_kernels.lagged import LaggedStore
@@ -35,24 +36,17 @@ class View:
 
     @classmethod
     def of(
-        cls,
-        rule: Rule,
-        kind: MetricKind,
-        past: Past,
-        adjustment: Adjustment | None,
-        regime: int,
-        learnt_to: int,
+        cls, rule: Rule, kind: MetricKind, adjustment: Adjustment | None, regimes: Regimes, count: int
     ) -> "View":
-        """The view of the latest window. The adjustment was learnt from `regime` to `learnt_to`."""
-        first, sound = past.count - rule.window, 0
+        """The view of the latest window of a prepared past, which ends at `count` observations."""
+        held, first = len(regimes.past.times), count - rule.window
+        rows, sound = regimes.past.rows, 0
         if adjustment:
-            start = past.first if adjustment.cycles else max(past.first, first - _LEAD)
-            held = prepared(past.between(start, past.count), kind)
-            rows, sound = adjustment.replay(held, max(0, regime - start), max(0, learnt_to - start))
-            rows, sound = rows[-rule.window :], start + sound
-        else:
-            rows = prepare(past.between(first, past.count).rows, kind)
-        store = store_for(rows[max(0, regime - first) :], rule.window, kind)
+            skipped = 0 if adjustment.cycles else max(0, held - rule.window - _LEAD)
+            rows, sound = adjustment.replay(regimes.since(skipped))
+            sound += count - len(rows)
+        store = store_for(rows[-min(rule.window, held - regimes.start) :], rule.window, kind)
+        rows = rows[-rule.window :]
         scanner = Scanner(rule.window, rule.scales, rule.xi)
         scanner.fill(store.append(rows, first), first)
         return cls(kind, adjustment, store, scanner, sound)

@@ -163,7 +163,7 @@ class Watch:
             return False
         episode.strength = max(episode.strength, estimate.strength)
         if moved:
-            learner.begin_regime(now - estimate.lag)
+            learner.move_regime(now - estimate.lag)
         self._update(**self._describe(episode.earliest))
         return moved
 

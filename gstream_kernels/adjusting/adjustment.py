@@ -1,6 +1,7 @@
 """All that is done to a stream's observations before distances are taken."""
 
 import copy
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from gstream_kernels.adjusting.cycles import Cycles
 from gstream_kernels.adjusting.dependence import Filter, leading_directions, project
 from gstream_kernels.adjusting.dials import Dial
+from gstream_kernels.adjusting.regimes import Regimes
 from gstream_kernels.adjusting.units import learn_weights, look_like_counts
 from gstream_kernels.arrays import Flags, Floats
 from gstream_kernels.past import Batch
@@ -33,34 +35,26 @@ class Adjustment:
     @classmethod
     def learn(
         cls,
-        past: Batch,
-        regime: int,
+        regimes: Regimes,
         dials: list[Dial],
         one_unit: bool,
-        earlier: "Adjustment | None" = None,
+        earlier: "Adjustment | None",
         levels: int = 1,
     ) -> "Adjustment | None":
-        """What the past shows a need for, if anything. The present regime starts at its row `regime`.
+        """What the past shows a need for, if anything.
 
         A young regime is too short to show all that it needs, so `earlier` fills in, at the new level.
         `levels` counts the means that have been fitted to the rows, each of which hides some dependence.
         """
-        rows = past.rows[regime:][-_MOST_FOR_FILTERS:]
+        present = slice(regimes.start, regimes.settled)
+        rows = regimes.past.rows[present][-_MOST_FOR_FILTERS:]
         one_unit = one_unit or look_like_counts(rows)
-        model = cls(np.zeros(rows.shape[1]))
-        if dials:
-            source = past.cut(_cycles_start(dials[-1], past, regime))
-            levelled = _levelled(source.rows, regime - (len(past.times) - len(source.times)), dials[-1].slots)
-            weights = None if one_unit else learn_weights(levelled)
-            weights = np.ones(rows.shape[1]) if weights is None else weights
-            weights = weights * _size_of_one((levelled - levelled[0]) * weights)
-            model.cycles = Cycles.find(levelled, source.ticks, dials, weights, _are_counts(source.rows))
+        model = cls(np.zeros(rows.shape[1]), _find_cycles(regimes, dials, one_unit) if dials else None)
         if model.cycles:
-            residuals, known = model._replay_cycles(past, regime, len(past.times))
-            rows = residuals[regime:][known[regime:] | ~known[regime:].any()][-_MOST_FOR_FILTERS:]
-        model.level = rows[0] + (rows - rows[0]).mean(
-            axis=0
-        )  # A plain mean of equal numbers can differ from them.
+            residuals, known = _replay_cycles(model.cycles, regimes)
+            rows = residuals[present][known[present] | ~known[present].any()][-_MOST_FOR_FILTERS:]
+        # A plain mean of equal numbers can differ from them.
+        model.level = rows[0] + (rows - rows[0]).mean(axis=0)
         if len(rows) >= _LEAST_TO_LEARN:
             model._learn_filters(rows - model.level, one_unit, levels)
         if earlier and len(earlier.level) == len(model.level):
@@ -107,22 +101,21 @@ class Adjustment:
             found.append("features put on one scale")
         return tuple(found)
 
-    def replay(self, past: Batch, regime: int, learnt_to: int) -> tuple[Floats, int]:
-        """Adjust past rows afresh, which readies the adjustment for the rows that follow them.
+    def replay(self, regimes: Regimes) -> tuple[Floats, int]:
+        """Adjust the past that this was learnt from, which readies it for the rows that follow.
 
-        It was learnt from rows `regime` to `learnt_to - 1`. Also returns the first row whose adjustment
-        is sound: in the first turn of a cycle there is nothing to compare with.
+        Also returns the first row whose adjustment is sound: in the first turn of a cycle there is nothing to
+        compare with.
         """
+        past = regimes.past
         rows, sound = past.rows[:, : len(self.level)], 0
         if self.cycles:
-            rows, known = self._replay_cycles(past._replace(rows=rows), regime, learnt_to)
+            rows, known = _replay_cycles(self.cycles, regimes._replace(past=past._replace(rows=rows)))
             sound = int(known.argmax())
-        parts = [
-            self._filtered(part, fresh=True) for part in np.split(rows, sorted({regime, sound})) if len(part)
-        ]
-        rows = np.vstack(parts)
+        parts = np.split(rows, sorted({regimes.start, sound}))
+        rows = np.vstack([self._filtered(part, fresh=True) for part in parts if len(part)])
         if self.filter:
-            rows[regime:learnt_to] *= self.filter.optimism
+            rows[regimes.start : regimes.settled] *= self.filter.optimism
         return self._with_new_columns(rows, past.rows), sound
 
     def apply(self, batch: Batch) -> Floats:
@@ -137,22 +130,6 @@ class Adjustment:
         rows = batch.rows[:, : len(self.level)]
         rows = self.cycles.without_levels(rows, batch.ticks) if self.cycles else rows - self.level
         return self._with_new_columns(rows if self.weights is None else rows * self.weights, batch.rows)
-
-    def _replay_cycles(self, past: Batch, regime: int, learnt_to: int) -> tuple[Floats, Flags]:
-        assert self.cycles is not None
-        cycles = self.cycles
-        before, learnt, later = past.cut(0, regime), past.cut(regime, learnt_to), past.cut(learnt_to)
-        cycles.forget()
-        parts = [cycles.remove(before.rows, before.ticks)]
-        longest = cycles.cycles[-1].dial
-        if longest.spans(learnt.ticks, TURNS_TO_STAND_ALONE):
-            cycles.forget()
-        elif longest.spans(before.ticks, 1):
-            cycles.move_to(learnt.rows, learnt.ticks)
-        parts.append(cycles.remove(learnt.rows, learnt.ticks))
-        cycles.keep_levels()
-        parts.append(cycles.remove(later.rows, later.ticks))
-        return np.vstack([rows for rows, _ in parts]), np.concatenate([known for _, known in parts])
 
     def _filtered(self, rows: Floats, fresh: bool) -> Floats:
         rows = rows - self.level
@@ -186,21 +163,39 @@ class Adjustment:
         return cls(**state)
 
 
-def _cycles_start(longest: Dial, past: Batch, regime: int) -> int:
-    """Cycles are sought across changes, since an unknown cycle is itself a cause of alarms."""
-    return regime if longest.spans(past.ticks[regime:], TURNS_TO_STAND_ALONE) else 0
+def _find_cycles(regimes: Regimes, dials: list[Dial], one_unit: bool) -> Cycles | None:
+    """Cycles are sought across changes, since a cycle that is not yet known is itself a cause of alarms."""
+    if dials[-1].spans(regimes.past.ticks[regimes.start : regimes.settled], TURNS_TO_STAND_ALONE):
+        regimes = regimes.since(regimes.start)
+    rows, _, ticks = regimes.past.cut(0, regimes.settled)
+    counts = bool(rows.min() >= 0 and (rows == np.floor(rows)).all())
+    parts = np.split(rows, regimes.changes)
+    if long := [part for part in parts if len(part) >= dials[-1].slots]:  # Steps between them are taken out.
+        level = long[-1].mean(axis=0)
+        rows = np.vstack(
+            [part + level - part.mean(axis=0) if len(part) >= dials[-1].slots else part for part in parts]
+        )
+    weights = None if one_unit else learn_weights(rows)
+    weights = np.ones(rows.shape[1]) if weights is None else weights
+    return Cycles.find(rows, ticks, dials, weights * _size_of_one((rows - rows[0]) * weights), counts)
 
 
-def _levelled(rows: Floats, regime: int, turn: int) -> Floats:
-    """The rows with the step at the regime's start taken out, if each side is at least a turn long."""
-    if min(regime, len(rows) - regime) < turn:
-        return rows
-    before, since = rows[:regime], rows[regime:]
-    return np.vstack([before + (since.mean(axis=0) - before.mean(axis=0)), since])
-
-
-def _are_counts(rows: Floats) -> bool:
-    return bool(rows.min() >= 0 and (rows == np.floor(rows)).all())
+def _replay_cycles(cycles: Cycles, regimes: Regimes) -> tuple[Floats, Flags]:
+    """The past's residuals, and which of them are sound. At each change the cycles move to the new regime."""
+    past, longest = regimes.past, cycles.cycles[-1].dial
+    cycles.forget()
+    parts = []
+    for start, stop in itertools.pairwise((0, *regimes.changes, len(past.times))):
+        regime, settled = past.cut(start, stop), past.cut(start, min(stop, regimes.settled))
+        if longest.spans(settled.ticks, TURNS_TO_STAND_ALONE) and stop == len(past.times):
+            cycles.forget()
+        elif longest.spans(past.ticks[:start], 1):
+            cycles.move_to(regime.rows, regime.ticks, len(settled.ticks))
+        parts.append(cycles.remove(settled.rows, settled.ticks))
+    cycles.keep_levels()
+    later = past.cut(regimes.settled)
+    parts.append(cycles.remove(later.rows, later.ticks))
+    return np.vstack([rows for rows, _ in parts]), np.concatenate([known for _, known in parts])
 
 
 def _size_of_one(rows: Floats) -> float:

@@ -110,18 +110,24 @@ class Cycles:
         """Past rows less the kept levels. Unlike residuals, these show a shift at its full size."""
         return self._steadied(rows, ticks) - self._expected(ticks)
 
-    def move_to(self, rows: Floats, ticks: Ints) -> None:
-        """Shift and stretch the cycles to suit a regime too young to show its own, as when counts double."""
+    def move_to(self, rows: Floats, ticks: Ints, settled: int) -> None:
+        """Stretch and shift the cycles to suit a new regime, which is too young to show its own.
+
+        Counts are taken to have changed in proportion, and other features by a constant, unless the rows
+        clearly show another stretch. The shift is that of the first `settled` rows.
+        """
         self.keep_levels()
         expected, steadied = self._expected(ticks), self._steadied(rows, ticks)
-        old, new = expected.mean(axis=0), steadied.mean(axis=0)
-        expected, steadied = expected - old, steadied - new
-        size, excess = np.sum(expected * expected, axis=0), np.sum(expected * (steadied - expected), axis=0)
-        # Slot means are noisy, which draws a fitted gain below 1. So only a clear one is believed.
-        noise = np.var(steadied - expected * (1 + excess / np.maximum(size, 1e-300)), axis=0)
+        old, new = expected[:settled].mean(axis=0), steadied[:settled].mean(axis=0)
+        usual = np.divide(new, old, out=np.ones_like(old), where=self.counts & (old > 1))
+        expected, steadied = expected - expected.mean(axis=0), steadied - steadied.mean(axis=0)
+        size = np.maximum(np.sum(expected * expected, axis=0), 1e-300)
+        shared = np.sum(expected * steadied, axis=0)
+        noise = np.var(steadied - expected * shared / size, axis=0)
+        # Slot means are noisy, which would draw a fitted stretch towards 0.
         signal = np.maximum(size - len(rows) * noise / (1 + self.cycles[-1].seen.mean()), 1e-300)
-        clear = (excess + size - signal) ** 2 > 9 * noise * size
-        gain = np.where(clear & (signal > size / 2), (excess + size) / signal, 1).clip(0, 10)
+        clear = (signal > size / 2) & ((shared - usual * signal) ** 2 > 6 * noise * size) & (len(rows) >= 10)
+        gain = np.where(clear, shared / signal, usual).clip(0, 1000)
         for cycle in self.cycles:
             cycle.levels[:] *= gain
         self.cycles[0].levels[:] += self.features * (new - gain * old)

@@ -33,6 +33,12 @@ class Scan:
     def __len__(self) -> int:
         return len(self.M)
 
+    def plot(self, threshold: float | None = None, statistic: str = "M", ax: Any = None) -> Any:
+        """Draw a statistic over time. Needs matplotlib, the `plot` extra."""
+        from gstream.plots import plot_scan
+
+        return plot_scan(self, threshold=threshold, statistic=statistic, ax=ax)
+
     def __repr__(self) -> str:
         top = int(self.M.argmax())
         return (

@@ -54,6 +54,12 @@ class Alarm:
     def last_seen_at(self) -> Any:
         return self.detected_at
 
+    def plot(self) -> Any:
+        """Draw the statistic, the window's distances and what moved. Needs matplotlib, the `plot` extra."""
+        from gstream.plots import plot_alarm
+
+        return plot_alarm(self)
+
 
 class Detector:
     """Watches one stream of observations for changes in their distribution.
