@@ -21,8 +21,8 @@ WEEKDAY_DEMAND = np.array([0.95, 1.0, 1.0, 1.05, 1.1, 1.0, 0.9])
 class Event(Enum):
     VENUE_OPENS = "a new venue opens"
     ROAD_CLOSES = "a destination closes"
-    DEMAND_RISES = "demand rises 50%"
-    DEMAND_FALLS = "demand falls 33%"
+    DEMAND_RISES = "demand doubles"
+    DEMAND_FALLS = "demand halves"
     SCATTERS = "drop-offs scatter"
 
 
@@ -87,15 +87,15 @@ class City:
             rate, total = rates[change.zone], self._demand[change.zone]
             match change.event:
                 case Event.VENUE_OPENS:
-                    rate *= 0.8
-                    rate[-1] = 0.2 * total
+                    rate *= 0.7
+                    rate[-1] = 0.3 * total
                 case Event.ROAD_CLOSES:
                     rate[rate.argmax()] = 0
                     rate *= total / rate.sum()
                 case Event.DEMAND_RISES:
-                    rate *= 1.5
+                    rate *= 2
                 case Event.DEMAND_FALLS:
-                    rate *= 2 / 3
+                    rate /= 2
                 case Event.SCATTERS:
                     radii[change.zone] *= 2
         return rates, radii
