@@ -7,8 +7,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from gstream_kernels.arrays import Ints
 from gstream_operators.durations import SECOND
-from gstream_operators.observing.timeline import NEVER, Integers, Timeline
+from gstream_operators.observing.timeline import NEVER, Timeline
 
 QUIET_SECONDS = 5.0
 QUIET_ROWS = 50
@@ -44,8 +45,8 @@ class Watermark:
     def hear(
         self,
         streams: NDArray[np.int32],
-        latest: Integers,
-        rows_after: Integers,
+        latest: Ints,
+        rows_after: Ints,
         rows: int,
         partition: str | None = None,
     ) -> None:
@@ -118,7 +119,7 @@ class Watermark:
         return min(agreed, *limits)
 
 
-def _agreed(latest: Integers) -> int:
+def _agreed(latest: Ints) -> int:
     """The latest of the keys' times, once the leading tenth, and at least the leader of two, is left out."""
     place = max(0, len(latest) - 1 - max(1, len(latest) // 10))
     return int(np.partition(latest, place)[place])

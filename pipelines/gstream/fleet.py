@@ -10,7 +10,8 @@ from gstream.workers import ShardLostError, Workers
 from gstream_kernels.rule import Rule
 from gstream_kernels.table import Table
 from gstream_operators.detecting.messages import Reply
-from gstream_operators.observing.partials import Partials, runs
+from gstream_operators.observing.grouping import runs
+from gstream_operators.observing.partials import Partials
 from gstream_operators.observing.recipe import Recipe
 from gstream_operators.store.backlog import STEP_BYTES
 from gstream_operators.store.database import RunError

@@ -4,8 +4,10 @@ import asyncio
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
+from gstream.tasks import in_background
 from gstream_kernels.table import Table
 from gstream_operators.detecting.messages import Reply
 from gstream_operators.detecting.shard import Shard
@@ -48,7 +50,7 @@ class Workers:
         return await asyncio.wrap_future(self._thread.submit(getattr(self._shard, method), *arguments))
 
     async def read(self, reader: Reader, piece: Piece) -> tuple[Ingested, Calendar]:
-        return await asyncio.to_thread(reader, piece)
+        return await in_background(partial(reader, piece))
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)

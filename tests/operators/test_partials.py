@@ -46,12 +46,26 @@ def test_means_are_those_of_fsum_however_rows_are_ordered_cut_and_merged(values,
         assert partials.totals().values.tobytes() == (np.array(means) + 0.0).tobytes()
 
 
+def test_counts_are_summed_by_cell_whatever_the_cells_numbers():
+    random = np.random.default_rng(0)
+    numbers = np.r_[np.arange(50), np.arange(50) << 50, random.integers(2**63, size=50)].astype(np.uint64)
+    rows = random_partials(random, VALUES["ordinary"], 20_000)
+    rows = Partials(rows.stream, rows.slot, rows.values[:, :1], cell=random.choice(numbers, len(rows)))
+    groups = defaultdict(list)
+    for *place, value in zip(rows.stream, rows.slot, rows.cell, rows.values[:, 0], strict=True):
+        groups[tuple(place)].append(value)
+    totals = rows.condensed().totals()
+    found = list(zip(totals.stream, totals.slot, totals.cell, totals.values[:, 0], strict=True))
+    assert sorted(found) == sorted((*place, math.fsum(values)) for place, values in groups.items())
+    assert found == sorted(found, key=lambda row: row[:2])
+
+
 def test_condensing_leaves_a_few_rows_for_each_bucket():
     rows = random_partials(np.random.default_rng(0), VALUES["ordinary"], 20_000)
     assert len(rows.condensed()) <= 3 * len(rows.totals()) < 1000
 
 
-@pytest.mark.parametrize("widths", [(3, 3), (3, 63), (63, 63), (40, 30, 63), (63,) * 5])
+@pytest.mark.parametrize("widths", [(3,), (3, 3), (3, 63), (31, 31), (63, 63)])
 def test_sorting_is_stable_for_keys_of_any_width(widths):
     random = np.random.default_rng(0)
     pools = [random.integers(-(2 ** (bits - 1)), 2 ** (bits - 1), 3000) for bits in widths]
@@ -78,7 +92,7 @@ def test_hashes_are_fixed_for_good_and_tell_where_names_are_cut():
 def test_cells_agree_with_a_histogram():
     lon, lat = np.random.default_rng(0).normal(size=(2, 5000))
     lon[:2], lat[:2] = (-1, 2), (-2, 1)
-    counts = np.bincount(Grid(5, 3).cells(lon, lat, (-1, -2, 2, 1)).astype(int))
+    counts = np.bincount(Grid(5, 3).cells(as_points(lon, lat), [(-1, -2, 2, 1)], np.array([0])).astype(int))
     inside = np.histogram2d(lat, lon, (3, 5), ((-2, 1), (-1, 2)))[0].ravel()
     assert counts.tolist() == [*inside, 5000 - inside.sum()]
 

@@ -3,7 +3,6 @@ from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import numpy as np
-import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -33,7 +32,8 @@ def test_buckets_follow_the_zone_through_a_year(zone):
     local = [instant.astimezone(ZoneInfo(zone)) for instant in instants]
     for every, bucket_of in BUCKET_OF.items():
         timeline = Timeline("zoned", zone, Duration.parse(every, "--every"))
-        slots = pl.select(timeline.slots(pl.lit(pl.Series(times)))).to_series().to_numpy()
+        slots = timeline.slots(times)
+        assert [timeline.slot(time) for time in times[::997]] == slots[::997].tolist()
         buckets = list(map(bucket_of, local))
         begins = np.array([now != before for before, now in pairwise(buckets)])
         assert np.array_equal(np.diff(slots), begins), every

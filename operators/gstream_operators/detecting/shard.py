@@ -3,9 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice
+from typing import cast
 
 import numpy as np
 
+from gstream_kernels.arrays import Ints
 from gstream_kernels.change import Change
 from gstream_kernels.rows import SparseRows
 from gstream_kernels.rule import Rule
@@ -13,10 +15,10 @@ from gstream_kernels.stream import Stream
 from gstream_kernels.table import Table
 from gstream_operators.detecting.messages import Expiry, Finding, Reply
 from gstream_operators.detecting.watched import Watched
-from gstream_operators.observing.grid import as_positions
-from gstream_operators.observing.partials import Partials, run_starts, runs
+from gstream_operators.observing.grid import Bounds
+from gstream_operators.observing.grouping import run_starts, runs
+from gstream_operators.observing.partials import Partials
 from gstream_operators.observing.recipe import Recipe
-from gstream_operators.observing.timeline import Integers
 
 # Streams are saved in turn, a few at each step, so that every one has been saved by the time the shard has
 # been through any one of these. They bound the log, and so the time that a restart takes.
@@ -151,10 +153,8 @@ class Shard:
         assert recipe.grid
         assert points.cell is not None
         starts = run_starts(points.stream)
-        bounds = np.array([self._streams[stream].bounds for stream in points.stream[starts].tolist()])
-        each_row = np.repeat(bounds.T, np.diff(starts, append=len(points)), axis=1)
-        cells = recipe.grid.cells(*as_positions(points.cell), each_row)
-        return replace(points, cell=cells)
+        bounds = [self._streams[stream].bounds for stream in points.stream[starts].tolist()]
+        return replace(points, cell=recipe.grid.cells(points.cell, cast(list[Bounds], bounds), starts))
 
     def _feed_each_row(self, rows: Partials, reply: Reply) -> None:
         timeline = self._recipe.timeline
@@ -175,7 +175,7 @@ class Shard:
         rows = rows or _NO_COUNTS
         assert rows.cell is not None
         parts = {stream: slice(first, stop) for stream, first, stop in runs(rows.stream)}
-        stamps: dict[tuple[int, int], tuple[Integers, Integers, Integers | None]] = {}
+        stamps: dict[tuple[int, int], tuple[Ints, Ints, Ints | None]] = {}
         counts, timeline = rows.values[:, 0], self._recipe.timeline
         for stream, watched in self._streams.items():
             first, end = watched.frontier, self._end(watched, until)
@@ -228,5 +228,5 @@ class Shard:
 _NO_COUNTS = Partials(np.zeros(0, np.int32), np.zeros(0, np.int64), np.zeros((0, 1)), np.zeros(0, np.uint64))
 
 
-def _part(stamps: Integers | None, part: slice) -> Integers | None:
+def _part(stamps: Ints | None, part: slice) -> Ints | None:
     return None if stamps is None else stamps[part]

@@ -1,8 +1,7 @@
 """Sums that do not depend on the order of their terms, or on how the terms were first grouped.
 
-Adding and then subtracting a large power of two rounds a value to a coarse grid, on which a whole group adds
-without error. What the rounding left over is summed the same way on a finer grid. (Rump, Ogita and Oishi call
-this step ExtractVector.) Groups are runs of rows, given by the row at which each starts.
+The rounding error of an addition can itself be computed without error (Knuth's TwoSum). Summing a group, then
+its errors, then theirs, until none is left, gives a few numbers whose true sum is the group's true sum.
 """
 
 import math
@@ -10,31 +9,41 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from gstream_kernels.arrays import Floats
+from gstream_operators.observing.compiling import kernel
+from gstream_operators.observing.grouping import Groups
 
 
-def exact_terms(values: Floats, starts: NDArray[np.intp]) -> list[Floats]:
-    """For each group and column, a few numbers whose true sum is the group's true sum."""
-    sizes = np.diff(starts, append=len(values))
-    headroom = np.frexp(sizes + 1)[1][:, np.newaxis]
-    terms = []
-    while True:
-        largest = np.maximum.reduceat(np.abs(values), starts)
-        pivots = np.repeat(np.ldexp(1.0, np.frexp(largest)[1] + headroom), sizes, axis=0)
-        coarse = (values + pivots) - pivots
-        terms.append(np.add.reduceat(coarse, starts))
-        values = values - coarse
-        if not values.any():
-            return terms
+def exact_terms(values: Floats, groups: Groups) -> list[Floats]:
+    """For each group and column, a few numbers whose true sum is that of the group's rows."""
+    terms, rest, is_exact = [], np.array(values, dtype=np.float64, order="C"), False
+    while not is_exact:
+        terms.append(np.zeros((len(groups.heads), values.shape[1])))
+        is_exact = _add_and_leave_errors(rest, groups.of_row, terms[-1])
+    return terms
 
 
-def exact_sums(values: Floats, starts: NDArray[np.intp]) -> Floats:
+def exact_sums(values: Floats, groups: Groups) -> Floats:
     """Each group's true sum, rounded once, as `math.fsum` gives it."""
-    if len(starts) == len(values):
-        return values + 0.0  # Which turns -0.0 into 0.0, as summing does.
-    terms = exact_terms(values, starts)
-    sums = terms[0] + (terms[1] if len(terms) > 1 else 0.0)
+    terms = exact_terms(values, groups)
+    sums = terms[0] if len(terms) == 1 else terms[0] + terms[1]
     if len(terms) > 2:
         for place in zip(*np.nonzero(np.any(terms[2:], axis=0)), strict=True):
             sums[place] = math.fsum(term[place] for term in terms)
     return sums
+
+
+@kernel
+def _add_and_leave_errors(values: Floats, group_of_row: NDArray[np.intp], sums: Floats) -> bool:
+    """Add each row to its group's sums, and replace it with the rounding errors. True if there were none."""
+    is_exact = True
+    for row in range(values.shape[0]):
+        group = group_of_row[row]
+        for column in range(values.shape[1]):
+            before, value = sums[group, column], values[row, column]
+            after = before + value
+            added = after - before
+            error = (before - (after - added)) + (value - added)
+            sums[group, column], values[row, column] = after, error
+            is_exact &= error == 0
+    return is_exact

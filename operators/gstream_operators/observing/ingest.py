@@ -8,11 +8,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from gstream_kernels.arrays import Ints
 from gstream_operators.hashing import stable_hash
 from gstream_operators.observing.grid import as_points
 from gstream_operators.observing.partials import Partials
 from gstream_operators.observing.recipe import Recipe
-from gstream_operators.observing.timeline import NEVER, Integers
+from gstream_operators.observing.timeline import NEVER
 from gstream_operators.reading.plan import ReadPlan
 from gstream_operators.reading.records import (
     KEY,
@@ -36,7 +37,7 @@ class Gate:
     """Which records the run can still use."""
 
     keys: pl.Series
-    frontiers: Integers
+    frontiers: Ints
     """For each key, the earliest slot that its stream has not yet passed."""
     since: int | None = None
     """For a feed, the cutover."""
@@ -47,9 +48,9 @@ class Gate:
 @dataclass(frozen=True)
 class Ingested:
     keys: list[str]
-    latest: Integers
+    latest: Ints
     """Each key's latest time."""
-    rows_after: Integers
+    rows_after: Ints
     """How many rows follow each key's last one."""
     earliest: int | None
     partials: Partials
@@ -73,7 +74,7 @@ def ingest(records: Records, plan: ReadPlan, recipe: Recipe, gate: Gate, *, spli
     if gate.before is not None:
         frame = frame.filter(pl.col(TIME) < gate.before)
     overlap = records.frame.height - frame.height
-    frame = frame.with_columns(recipe.timeline.slots(pl.col(TIME)).alias(_SLOT))
+    frame = frame.with_columns(pl.Series(_SLOT, recipe.timeline.slots(frame[TIME].to_numpy())))
     left_out = records.set_aside
     if plan.clock != "none" and (late := _late(frame, gate)) is not None:
         left_out = pl.concat([left_out, _describe_late(frame.filter(late), records.source, plan)])
@@ -90,14 +91,15 @@ def ingest(records: Records, plan: ReadPlan, recipe: Recipe, gate: Gate, *, spli
     tail = None
     if split_tail and plan.clock != "none" and frame.height:
         in_tail = frame[TIME] == latest.max()
+        body = frame.height - int(in_tail.sum())
         tail = _partials(frame.filter(in_tail), heard[KEY], recipe, labels)
-        frame = frame.filter(~in_tail)
+        frame = frame.filter(~in_tail) if in_tail[:body].any() else frame[:body]  # A slice copies nothing.
     return Ingested(
         keys=heard[KEY].cast(pl.String).to_list(),
         latest=latest,
         rows_after=tally.used - 1 - heard[_ROW].to_numpy().astype(np.int64),
         earliest=earliest,
-        partials=(partials := _partials(frame, heard[KEY], recipe, labels)).sorted_by(partials.slot),
+        partials=_partials(frame, heard[KEY], recipe, labels),
         tail=tail,
         tail_rows=tally.used - frame.height,
         labels=list(labels.items()),
@@ -131,31 +133,22 @@ def _describe_late(rows: pl.DataFrame, source: str, plan: ReadPlan) -> pl.DataFr
 
 def _partials(frame: pl.DataFrame, keys: pl.Series, recipe: Recipe, labels: dict[int, str]) -> Partials:
     """Also adds the categories or edges that it meets to `labels`."""
-    counted = False
-    if not recipe.counts:
+    if recipe.counts:
+        weights = frame[WEIGHT].to_numpy() if WEIGHT in frame.columns else np.broadcast_to(1.0, frame.height)
+        partials = replace(_keyed(frame, keys, weights[:, np.newaxis]), cell=_cells(frame, recipe, labels))
+    else:
         records = np.ones(frame.height, dtype=np.int64) if recipe.bucketed else None
         partials = replace(_keyed(frame, keys, frame[VALUES].to_numpy()), records=records)
-    else:
-        cell_columns = [_CELL] if recipe.grid else [label for label in LABELS if label in frame.columns]
-        if recipe.grid:
-            position = frame[LONGITUDE].to_numpy(), frame[LATITUDE].to_numpy()
-            cells = recipe.grid.cells(*position, recipe.bounds) if recipe.bounds else as_points(*position)
-            frame = frame.with_columns(pl.Series(_CELL, cells))
-        if counted := recipe.condenses and _adds_exactly(frame):
-            total = pl.col(WEIGHT).sum() if WEIGHT in frame.columns else pl.len().cast(pl.Float64)
-            frame = frame.group_by(KEY, _SLOT, *cell_columns).agg(total.alias(WEIGHT))
-        weights = frame[WEIGHT].to_numpy() if WEIGHT in frame.columns else np.ones(frame.height)
-        cells = frame[_CELL].to_numpy() if recipe.grid else _number(frame[cell_columns], recipe, labels)
-        partials = replace(_keyed(frame, keys, weights[:, np.newaxis]), cell=cells)
-    return partials.condensed() if recipe.condenses and not counted else partials
+    return partials.condensed() if recipe.condenses else partials.sorted_by(partials.slot)
 
 
-def _adds_exactly(frame: pl.DataFrame) -> bool:
-    """Whether the weights are small whole numbers, which Polars adds without error in any order."""
-    if WEIGHT not in frame.columns:
-        return True
-    weights = frame[WEIGHT]
-    return bool((weights == weights.floor()).all()) and weights.abs().sum() < 2**52
+def _cells(frame: pl.DataFrame, recipe: Recipe, labels: dict[int, str]) -> NDArray[np.uint64]:
+    if recipe.grid is None:
+        return _number(frame.select(label for label in LABELS if label in frame.columns), recipe, labels)
+    points = as_points(frame[LONGITUDE].to_numpy(), frame[LATITUDE].to_numpy())
+    return (
+        points if recipe.bounds is None else recipe.grid.cells(points, [recipe.bounds], np.zeros(1, np.intp))
+    )
 
 
 def _keyed(frame: pl.DataFrame, keys: pl.Series, values: NDArray[Any]) -> Partials:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gstream_operators.observing.exact import Floats, exact_sums, exact_terms
+from gstream_kernels.arrays import Floats
+from gstream_operators.observing.exact import exact_sums, exact_terms
+from gstream_operators.observing.grouping import Groups, group, stable_order
 from gstream_operators.packing import pack, unpack
-
-Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Partials:
         return sum(column.nbytes for column in self.columns.values())
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> "Partials":
-        return Partials(**{name: column[rows] for name, column in self.columns.items()})
+        return Partials(**{name: _rows_of(column, rows) for name, column in self.columns.items()})
 
     @staticmethod
     def join(parts: Sequence["Partials"]) -> "Partials":
@@ -48,31 +48,32 @@ class Partials:
             **{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].columns}
         )
 
-    def sorted_by(self, *keys: NDArray[Any]) -> "Partials":
-        """In order of these columns. Rows that tie keep their order."""
-        order = _stable_order(keys)
+    def sorted_by(self, major: NDArray[Any], minor: NDArray[Any] | None = None) -> "Partials":
+        """In order of one column or two. Rows that tie keep their order."""
+        order = stable_order(major, minor)
         return self if order is None else self[order]
 
     def condensed(self) -> "Partials":
-        """The same true sums in fewer rows."""
-        rows, starts = self._grouped()
-        if len(rows) < 2 * len(starts) or not len(rows):
-            return rows
-        first, *rest = exact_terms(rows.values, starts)
-        heads = rows._heads(starts, first)
+        """The same true sums in fewer rows, in order of slot."""
+        groups = group(self.slot, self.stream, self.cell)
+        if self.cell is None and len(self) < 2 * len(groups.heads):  # Their errors would take as many rows.
+            return self.sorted_by(self.slot)
+        first, *rest = exact_terms(self.values, groups)
+        heads = self._heads(groups, first)
         no_records = None if heads.records is None else np.zeros_like(heads.records)
-        corrections = [
+        errors = [
             replace(heads, values=term, records=no_records)[np.flatnonzero(term.any(axis=1))] for term in rest
         ]
-        return Partials.join([heads, *corrections])
+        rows = Partials.join([heads, *errors])
+        return rows.sorted_by(rows.slot)
 
     def totals(self) -> "Partials":
-        """One row for each stream, slot and cell, in that order: counts summed, or features averaged."""
-        rows, starts = self._grouped()
-        totals = rows._heads(starts, exact_sums(rows.values, starts))
-        if totals.records is None:
-            return totals
-        return replace(totals, values=totals.values / totals.records[:, np.newaxis])
+        """One row for each stream, slot and cell, by stream and slot: counts summed, or features averaged."""
+        groups = group(self.stream, self.slot, self.cell)
+        totals = self._heads(groups, exact_sums(self.values, groups))
+        if totals.records is not None:
+            np.divide(totals.values, totals.records[:, np.newaxis], out=totals.values)
+        return totals
 
     def to_bytes(self) -> bytes:
         return pack({}, self.columns)
@@ -81,60 +82,14 @@ class Partials:
     def from_bytes(data: bytes) -> "Partials":
         return Partials(**unpack(data)[1])
 
-    def _grouped(self) -> tuple["Partials", Indices]:
-        rows = self.sorted_by(*self._group_keys())
-        return rows, run_starts(*rows._group_keys())
-
-    def _group_keys(self) -> list[NDArray[Any]]:
-        return [self.stream, self.slot] if self.cell is None else [self.stream, self.slot, self.cell]
-
-    def _heads(self, starts: Indices, values: Floats) -> "Partials":
-        cell = None if self.cell is None else self.cell[starts]
-        records = None if self.records is None else np.add.reduceat(self.records, starts)
-        return Partials(self.stream[starts], self.slot[starts], values, cell, records)
+    def _heads(self, groups: Groups, values: Floats) -> "Partials":
+        heads = groups.heads
+        cell = None if self.cell is None else self.cell[heads]
+        records = None if self.records is None else np.bincount(groups.of_row, self.records).astype(np.int64)
+        return Partials(self.stream[heads], self.slot[heads], values, cell, records)
 
 
-def run_starts(*keys: NDArray[Any]) -> Indices:
-    """The rows at which any of these columns takes a new value."""
-    new = np.zeros(len(keys[0]), dtype=bool)
-    new[:1] = True
-    for key in keys:
-        new[1:] |= key[1:] != key[:-1]
-    return np.flatnonzero(new)
-
-
-def runs(key: NDArray[Any]) -> list[tuple[int, int, int]]:
-    """Each run of one value, as the value, its first row and the row after its last."""
-    starts = run_starts(key)
-    edges = [*starts.tolist(), len(key)]
-    return list(zip(key[starts].tolist(), edges[:-1], edges[1:], strict=True))
-
-
-def _stable_order(keys: Sequence[NDArray[Any]]) -> Indices | None:
-    """The order that sorts rows by these integer columns, or None if they are sorted already."""
-    count = len(keys[0])
-    if count < 2:
-        return None
-    # Sorting one number that holds the keys and the row is several times faster than sorting indirectly.
-    row_bits = count.bit_length()
-    packed, bits = np.zeros(count, dtype=np.int64), row_bits
-    for key in keys:
-        least = key.min()
-        width = (int(key.max()) - int(least)).bit_length()
-        if bits + width > 63:
-            distinct, ranks = np.unique(key, return_inverse=True)
-            width = len(distinct).bit_length()
-        else:
-            ranks = (key - least).astype(np.int64, copy=False)
-        bits += width
-        if bits > 63:
-            return np.lexsort(keys[::-1])
-        packed <<= width
-        packed |= ranks
-    if (packed[1:] >= packed[:-1]).all():
-        return None
-    packed <<= row_bits
-    packed |= np.arange(count)
-    packed.sort()
-    packed &= (1 << row_bits) - 1
-    return packed
+def _rows_of(column: NDArray[Any], rows: slice | NDArray[Any]) -> NDArray[Any]:
+    if isinstance(rows, slice) or rows.dtype == bool:
+        return column[rows]
+    return column.take(rows, axis=0)  # Several times faster than indexing, on two dimensions.

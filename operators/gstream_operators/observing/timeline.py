@@ -7,11 +7,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from gstream_kernels.arrays import Ints
 from gstream_operators.durations import DAY, HOUR, SECOND, WEEK, Duration
-
-Integers = NDArray[np.int64]
 
 NEVER: Final = -(2**63)
 """Earlier than every time and every slot."""
@@ -36,21 +34,20 @@ class Timeline:
     def has_dates(self) -> bool:
         return self.clock in ("zoned", "naive")
 
-    def slots(self, times: pl.Expr) -> pl.Expr:
+    def slots(self, times: Ints) -> Ints:
         """The slot of each time. Successive buckets have successive numbers."""
-        if self.bucket is None:
-            return times
-        if self._follows_wall_clock():
-            times = self._on_wall(times)
-        if self.bucket.months:
-            dates = times.cast(pl.Datetime("us"))
-            return (dates.dt.year().cast(pl.Int64) * 12 + dates.dt.month() - 1) // self.bucket.months
-        return (times - self._origin()) // self.bucket.length
+        if self.bucket and len(times) > 2 and (self.bucket.months or self._follows_wall_clock()):
+            # Looking times up among the buckets' starts is far quicker than converting each one.
+            first, last = self.slots(np.array([times.min(), times.max()])).tolist()
+            if last - first < len(times):
+                starts = self.starts(np.arange(first + 1, last + 1))
+                return starts.searchsorted(times, side="right") + int(first)
+        return _apply(self._slots(_TIME), times) if self.bucket else times
 
     def slot(self, time: int) -> int:
-        return int(_apply(self.slots(_TIME), np.array([time]))[0])
+        return int(self.slots(np.array([time]))[0])
 
-    def starts(self, slots: Integers) -> Integers:
+    def starts(self, slots: Ints) -> Ints:
         """The time at which each slot begins."""
         if self.bucket is None:
             return slots
@@ -64,11 +61,20 @@ class Timeline:
     def start(self, slot: int) -> int:
         return int(self.starts(np.array([slot]))[0])
 
-    def wall_clock(self, times: Integers) -> Integers | None:
+    def wall_clock(self, times: Ints) -> Ints | None:
         """What a clock on the wall shows at these times, from which a stream knows its cycles."""
         if not self.has_dates:
             return None
         return _apply(self._on_wall(_TIME), times) if self.timezone else times
+
+    def _slots(self, times: pl.Expr) -> pl.Expr:
+        assert self.bucket
+        if self._follows_wall_clock():
+            times = self._on_wall(times)
+        if self.bucket.months:
+            dates = times.cast(pl.Datetime("us"))
+            return (dates.dt.year().cast(pl.Int64) * 12 + dates.dt.month() - 1) // self.bucket.months
+        return (times - self._origin()) // self.bucket.length
 
     def _follows_wall_clock(self) -> bool:
         assert self.bucket
@@ -90,7 +96,7 @@ class Timeline:
         zoned = times.cast(pl.Datetime("us", "UTC")).dt.convert_time_zone(self.timezone)
         return zoned.dt.replace_time_zone(None).cast(pl.Int64)
 
-    def _from_wall(self, wall: Integers) -> Integers:
+    def _from_wall(self, wall: Ints) -> Ints:
         """The first instant at which the wall clock shows each time or, if it skips that, a later one."""
         readings = [
             (_TIME + later)
@@ -101,5 +107,5 @@ class Timeline:
         return _apply(pl.coalesce(readings).cast(pl.Int64), wall)
 
 
-def _apply(expression: pl.Expr, times: Integers) -> Integers:
+def _apply(expression: pl.Expr, times: Ints) -> Ints:
     return pl.DataFrame({"time": times}).select(expression).to_series().to_numpy()

@@ -147,9 +147,9 @@ class Backlog:
         if blocks and sum(block.size for block in blocks) <= CACHE_BYTES:
             blocks.sort(key=lambda block: (block.piece, block.number))
             rows = Partials.join([self._read(block.number)[block.taken :] for block in blocks])
-            rows = rows.condensed() if condense else rows
+            rows = rows.condensed() if condense else rows.sorted_by(rows.slot)
             self._delete(blocks)
-            self.add(blocks[-1].piece, rows.sorted_by(rows.slot))
+            self.add(blocks[-1].piece, rows)
         self._merge_at = max(FEWEST_BLOCKS_TO_MERGE, 3 * len(self._open))
 
     def _delete(self, blocks: list[_Block]) -> None:

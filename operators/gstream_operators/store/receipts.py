@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from gstream_kernels.arrays import Ints
 from gstream_operators.observing.ingest import Ingested
-from gstream_operators.observing.timeline import Integers
 from gstream_operators.packing import pack, unpack
 from gstream_operators.reading.pieces import Bookmark
 from gstream_operators.reading.strays import Calendar
@@ -24,8 +24,8 @@ class Receipt:
     earliest: int | None
     tail_rows: int
     streams: NDArray[np.int32]
-    latest: Integers
-    rows_after: Integers
+    latest: Ints
+    rows_after: Ints
 
 
 class Receipts:

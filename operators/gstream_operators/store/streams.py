@@ -7,9 +7,10 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from gstream_kernels.arrays import Ints
 from gstream_operators.detecting.messages import Expiry, Reply, Report
 from gstream_operators.observing.ingest import Gate
-from gstream_operators.observing.timeline import NEVER, Integers
+from gstream_operators.observing.timeline import NEVER
 from gstream_operators.store.database import Database
 
 _PAGE_BYTES = 32 * 2**20
@@ -109,7 +110,7 @@ class Streams:
                 "INSERT OR REPLACE INTO traces VALUES (?, ?)", (report.stream, report.trace)
             )
 
-    def saved_steps(self) -> Integers:
+    def saved_steps(self) -> Ints:
         """For each stream, the last step that its snapshot covers."""
         rows = self._database.execute("SELECT saved_step FROM streams ORDER BY stream")
         return np.array([step for (step,) in rows], dtype=np.int64)
