@@ -194,3 +194,10 @@ def test_large_frames_are_cut_into_bounded_pieces():
         batches = [read(piece, plan) for piece in cut([frame], cutting, {})]
         assert max(records.read for records in batches) <= 100
         assert_frame_equal(joined(plan, batches).frame, read_all(DATA, **ROLES).frame)
+
+
+def test_a_feed_that_opens_with_other_messages_can_wait_for_its_rows():
+    greeting, row = (message_piece("feed", [value], [0]) for value in (b'{"hello": 1}', b'{"x": 1}'))
+    with pytest.raises(NotEnoughData, match="no column 'x'"):
+        plan_for(greeting, features=("x",))
+    assert read_all(greeting, row, features=("x",)).values == [[1]]

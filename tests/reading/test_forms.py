@@ -242,3 +242,10 @@ def test_a_lazy_frame_computes_only_the_columns_in_use():
     assert read_all(late_failure, features=("x",)).frame.height == 50_000
     with pytest.raises(InputError, match="cannot be collected"):
         read_all(late_failure, features=("unused",))
+
+
+@pytest.mark.parametrize("title", ["Site,North\nRows,2\n", "Site,North,\n,,\n", "site,,Measured\n\n"])
+def test_a_title_that_has_a_wanted_name_is_no_header(write, title):
+    outcome = read_all(write(title + "site,a,b\nx,1,2\ny,3,4\n"), keys=("site",), features=())
+    assert (outcome.values, outcome.bad) == ([[1, 2], [3, 4]], [])
+    assert "header, on line 3" in outcome.plan.notes[0]

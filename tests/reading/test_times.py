@@ -167,3 +167,7 @@ def test_files_that_disagree_on_day_and_month_are_refused(write):
 def test_a_database_s_infinite_time_is_a_bad_row(dtype, infinity):
     frame = pl.DataFrame({"t": pl.Series([0, infinity, -infinity]).cast(dtype)})
     assert read_all(frame, time="t").bad == [(2, "unreadable time in t"), (3, "unreadable time in t")]
+
+
+def test_steps_are_known_among_many_unreadable_times(write):
+    assert read_all(write("t,x\n5,1\n" + "soon,1\n" * 9), time="t").times == ["5"]

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
 from typing import Any, NamedTuple
 
 from gstream_kernels.errors import InputError
@@ -20,6 +19,8 @@ SNIFFED_LINES = 200
 _SEPARATORS = ("\t", ";", "|", ",")
 """Commas come last, because they also stand within numbers and text."""
 _ENOUGH_LINES = 20
+_TITLE_ROWS = 100
+_ROWS_COMPARED = 5
 _NUMBER_OR_DATE = re.compile(r"[-+(]?[.,]?[0-9][-+0-9.,:/ eETZ)]*(?:[AP]M|UTC)?")
 
 
@@ -105,7 +106,7 @@ def _guess(
     widths = Counter(len(row.cells) for row in rows)
     width = max(widths, key=lambda count: (widths[count], count))
     if options.header_line is None:
-        header = _find_header(rows, width, wanted)
+        header = _header_with(rows, wanted) or _header_by_looks(rows, width)
     else:
         header = rows[0] if options.header_line else None
     if header is None:
@@ -133,14 +134,26 @@ def _guess(
     return _Guess(score, dialect, data_line, certain)
 
 
-def _find_header(rows: Sequence[_Row], width: int, wanted: Sequence[str]) -> _Row | None:
-    if wanted:
-        folded = {fold(name) for name in wanted}
-        candidates = islice((row for row in rows if 2 * len(row.cells) > width), 50)
-        best = max(candidates, key=lambda row: (len(folded.intersection(map(fold, row.cells))), -row.start))
-        same = [row for row in rows if row.start > best.start and len(row.cells) == width][:1]
-        if _matches(best.cells, wanted) and not (same and _is_group_row(best, same[0], wanted)):
-            return best
+def _header_with(rows: Sequence[_Row], wanted: Sequence[str]) -> _Row | None:
+    """The first of the rows that have the most wanted names. A title may have one too, but is less full."""
+    folded = {fold(part) for name in wanted for part in (name, name.partition(".")[0])}
+
+    def rank(at: int) -> tuple[int, bool, int]:
+        below = (_filled(row) for row in rows[at + 1 : at + 1 + _ROWS_COMPARED])
+        is_full = _filled(rows[at]) >= max(below, default=0)
+        return len(folded.intersection(map(fold, rows[at].cells))), is_full, -at
+
+    best = max(range(min(len(rows), _TITLE_ROWS + 1)), key=rank)
+    return rows[best] if rank(best)[0] else None
+
+
+def _filled(row: _Row) -> int:
+    """The first cell always counts, since a column of row numbers has no name."""
+    return 1 + sum(map(bool, row.cells[1:]))
+
+
+def _header_by_looks(rows: Sequence[_Row], width: int) -> _Row | None:
+    """The first full row that does not look like data."""
     filled = max(len(_without_empty_end(row.cells)) for row in rows if len(row.cells) == width)
     full = [row for row in rows if len(_without_empty_end(row.cells)) >= filled and all(row.cells[1:filled])]
     full = full or [row for row in rows if len(row.cells) == width]
@@ -153,15 +166,6 @@ def _find_header(rows: Sequence[_Row], width: int, wanted: Sequence[str]) -> _Ro
             return row if row is not full[-1] and len(set(row.cells)) == len(row.cells) else None
     like_data = len(full) > 1 and _number_pattern(first.cells) == _number_pattern(full[1].cells)
     return None if like_data else first
-
-
-def _is_group_row(row: _Row, below: _Row, wanted: Sequence[str]) -> bool:
-    """Whether a row only groups the names in the row below it."""
-    return (
-        _matches(below.cells, wanted) == _matches(row.cells, wanted)
-        and not all(row.cells)
-        and all(below.cells)
-    )
 
 
 def _matches(names: Sequence[str], wanted: Sequence[str]) -> int:

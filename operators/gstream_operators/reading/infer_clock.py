@@ -15,7 +15,14 @@ from gstream_operators.reading.clock import (
     whole_numbers,
 )
 from gstream_operators.reading.columns import Columns
-from gstream_operators.reading.dates import DAY, DateOrder, order_evidence, parse_pattern, told_order
+from gstream_operators.reading.dates import (
+    DAY,
+    DateOrder,
+    order_evidence,
+    parse_dates,
+    parse_pattern,
+    told_order,
+)
 from gstream_operators.reading.errors import NotEnoughData, first_line
 from gstream_operators.reading.numbers import as_text, is_missing
 from gstream_operators.reading.options import ReadOptions, Request
@@ -106,7 +113,9 @@ def _numeric_format(samples: Sequence[pl.Series], name: str | None) -> str | Non
         return None
     numbers = pl.concat([real_numbers(sample) for sample in samples]).drop_nulls()
     if 2 * len(numbers) <= sum(map(len, samples)):
-        return None
+        dates = (parse_dates(as_text(sample), order)[0] for sample in samples for order in ("dmy", "mdy"))
+        if numbers.is_empty() or any(times.count() for times in dates):
+            return None
     as_dates, _ = Clock(kind="naive", format="compact").parse(numbers)
     if as_dates.is_between(_YEAR_1900, _YEAR_2100).sum() >= 0.9 * len(numbers):
         return "compact"

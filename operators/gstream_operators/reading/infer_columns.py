@@ -17,10 +17,10 @@ from gstream_operators.reading.limits import check_feature_count
 from gstream_operators.reading.numbers import (
     Mark,
     ambiguous_number,
+    are_numbers,
     as_text,
     decimal_mark,
     is_missing,
-    parse_numbers,
 )
 from gstream_operators.reading.options import ReadOptions, Request
 from gstream_operators.reading.rows import Piece, Rows
@@ -28,6 +28,8 @@ from gstream_operators.reading.where import ValueKind
 
 _ROW_NUMBERS = re.compile(r"Unnamed: [0-9]+|__index_level_[0-9]+__|")
 """What pandas and R leave in a file when they write their row numbers."""
+_ENOUGH_JSON_ROWS = 20
+"""Fewer may all lack a field by chance, as when a feed opens with a greeting."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,9 @@ def gather(samples: Sequence[Sample], names: Sequence[str]) -> dict[str, list[pl
         seen = Columns(dict.fromkeys(name for sample in samples for name in sample.rows.columns))
         for name in names:
             if seen.locate(name) is None:
-                raise seen.missing(name, samples[0].piece.source)
+                error = seen.missing(name, samples[0].piece.source)
+                few = sum(len(sample.rows.positions) for sample in samples) < _ENOUGH_JSON_ROWS
+                raise NotEnoughData(str(error)) if few else error
     return {name: [selection[name] for selection in selections] for name in names}
 
 
@@ -62,8 +66,9 @@ def _present(columns: Sequence[pl.Series], options: ReadOptions) -> list[pl.Seri
 def _written_as_numbers(text: pl.Series) -> bool:
     """Whether most are numbers, and not codes such as `007` or the words true and false."""
     text = text.head(200)
-    numbers = parse_numbers(text, ".").is_not_null() & ~text.str.contains(r"^\s*(?:0[0-9]+\s*$|[tTfF])")
-    return 2 * int(numbers.sum()) > len(text) and not text.str.contains("^0[0-9]+$").sum() > 1
+    numbers = int(are_numbers(text).sum())
+    lookalikes = int(text.str.contains(r"(?i)^\s*(?:0[0-9]+|true|false)\s*$").sum())
+    return 2 * (numbers - lookalikes) > len(text) and lookalikes < 2
 
 
 def default_features(
@@ -146,7 +151,7 @@ def check_numbers(name: str, samples: Sequence[pl.Series], options: ReadOptions)
     texts = [
         column.cast(pl.String) for column in samples if column.dtype in (pl.String, pl.Categorical, pl.Enum)
     ]
-    if any(parse_numbers(text.head(rows), ".").is_not_null().any() for rows in (5, 10_000) for text in texts):
+    if any(are_numbers(text.head(rows)).any() for rows in (5, 10_000) for text in texts):
         return
     if present := _present(samples, options):
         example = str(as_text(present[0].head(1))[0])[:60]

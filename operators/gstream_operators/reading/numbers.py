@@ -87,13 +87,24 @@ def ambiguous_number(text: pl.Series, separator: Mark) -> str | None:
     return None if found.is_empty() else str(found[0])
 
 
+def plain_numbers(text: pl.Series, mark: Mark | None) -> pl.Series:
+    """Only the numbers that are written with nothing but a decimal mark, which is quick."""
+    if mark == ",":
+        text = text.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
+    return text.cast(pl.Float64, strict=False)
+
+
+def are_numbers(text: pl.Series) -> pl.Series:
+    """Where the text is a number with either decimal mark."""
+    for mark in (".", ","):
+        if not (plain := plain_numbers(text, mark)).has_nulls():
+            return plain.is_not_null()
+    return parse_numbers(text, ".").is_not_null()
+
+
 def parse_numbers(text: pl.Series, mark: Mark | None) -> pl.Series:
     """Float64, or null for no number. Without a mark, `1.234` is a fraction and `1,234` is null."""
-    if mark == ",":
-        plain = text.str.replace(",", ".", literal=True).set(text.str.contains(".", literal=True), None)
-    else:
-        plain = text
-    numbers = plain.cast(pl.Float64, strict=False)
+    numbers = plain_numbers(text, mark)
     if numbers.null_count() == text.null_count():
         return numbers
     rest = (numbers.is_null() & text.is_not_null()).arg_true()
@@ -142,14 +153,16 @@ def as_text(column: pl.Series) -> pl.Series:
 
 def is_missing(column: pl.Series, null_values: Sequence[str]) -> pl.Series:
     """Where a column that should hold numbers or times says that it has none."""
-    if column.dtype.is_numeric():
-        numbers = column.cast(pl.Float64)
-        sentinels = pl.Series(null_values, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
-        return (numbers.is_nan() | numbers.is_in(sentinels.to_list())).fill_null(True)
-    if column.dtype not in (pl.String, pl.Categorical, pl.Enum):
+    if not (column.dtype.is_numeric() or column.dtype in (pl.String, pl.Categorical, pl.Enum)):
         return column.is_null()
-    words = [*NULL_WORDS, *(word.strip().lower() for word in null_values)]
-    text = column.cast(pl.String).str.strip_chars().str.to_lowercase()
-    return text.is_in(words).fill_null(True) | is_missing(
-        text.cast(pl.Float64, strict=False).fill_null(1e300), null_values
-    )
+    values = column if column.dtype.is_numeric() else column.cast(pl.String)
+    numbers = values.cast(pl.Float64, strict=False)
+    if values.dtype.is_numeric() or numbers.null_count() == values.null_count():
+        missing = numbers.is_nan().fill_null(True)
+    else:
+        words = [*NULL_WORDS, *(word.strip().lower() for word in null_values)]
+        missing = values.str.strip_chars().str.to_lowercase().is_in(words).fill_null(True)
+    if null_values:
+        sentinels = pl.Series(null_values).cast(pl.Float64, strict=False).drop_nulls()
+        missing |= numbers.is_in(sentinels.to_list()).fill_null(False)
+    return missing

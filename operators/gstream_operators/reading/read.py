@@ -20,6 +20,7 @@ from gstream_operators.reading.numbers import (
     as_text,
     decimal_mark,
     is_missing,
+    plain_numbers,
     to_numbers,
 )
 from gstream_operators.reading.plan import ReadPlan
@@ -200,10 +201,9 @@ class _Reading:
     def _to_numbers(self, column: pl.Series) -> pl.Series:
         mark = self._plan.options.decimal
         if mark is None and column.dtype == pl.String:
-            if self._plan.decimal != "," and self._mark != ",":
-                plain = column.cast(pl.Float64, strict=False)
-                if plain.null_count() == column.null_count():
-                    return plain
+            plain = plain_numbers(column, self._mark)
+            if plain.null_count() == column.null_count():
+                return plain
             mark = decimal_mark([column]) or self._mark
         return to_numbers(column, mark)
 

@@ -173,3 +173,5 @@ def _text_notes(sample: Sample) -> Iterator[str]:
             yield f"{source} is not UTF-8 and is read as Windows-1252. If names look wrong, give --encoding."
     if isinstance(content, CsvBlock) and not content.dialect.has_header:
         yield f"{source} has no header, so its columns are named column_1, column_2 and so on."
+    elif isinstance(content, CsvBlock) and content.first_line > 2 and sample.piece.bookmark is not None:
+        yield f"{source}: the lines above the header, on line {content.first_line - 1}, are skipped."
