@@ -1,6 +1,5 @@
 """Sets a stream's threshold from its history, by the method that the rule names."""
 
-import math
 
 import numpy as np
 
@@ -63,20 +62,3 @@ def resampled(count: int, window: int, measure: Measurer, seed: int = 0) -> Meas
         return measure(drawn, position)
 
     return draw
-
-
-def thinning_needed(scanner: Scanner) -> int:
-    """1 if the window looks independent; else the least gap in time at which observations are unalike."""
-    adjacency = scanner.neighbours(len(scanner.scales) - 1).adjacency
-    links = adjacency.astype(np.int8) + adjacency.T
-    pairs = len(links) * (len(links) - 1)
-    mean = int(links.sum()) / pairs
-    spread = math.sqrt(max(0.0, int(np.sum(links * links)) / pairs - mean * mean))
-
-    def excess(gap: int) -> float:
-        band = np.diagonal(links, gap)
-        return float((band.mean() - mean) * math.sqrt(len(band)) / spread) if spread else 0.0
-
-    if excess(1) < 4.5:
-        return 1
-    return next((gap for gap in range(2, len(links) // 2) if excess(gap) < 1), len(links) // 2)

@@ -8,7 +8,8 @@ from gstream_kernels.adjusting.adjustment import TURNS_TO_STAND_ALONE, Adjustmen
 from gstream_kernels.adjusting.dials import LEAST_TURNS, Dial, dials_for
 from gstream_kernels.adjusting.regimes import Regimes
 from gstream_kernels.arrays import Floats
-from gstream_kernels.calibration import Calibration, resampled, thinning_needed, threshold_by_simulation
+from gstream_kernels.calibration import Calibration, resampled, threshold_by_simulation
+from gstream_kernels.closeness import thinning_needed
 from gstream_kernels.history import MOST_CHECKED, latest_change
 from gstream_kernels.metrics import PAIRWISE
 from gstream_kernels.past import Batch, Past
@@ -196,35 +197,24 @@ class Learner:
         return threshold_by_simulation(rule, self._statistic, draw)
 
     def _warnings(self, view: View) -> tuple[str, ...]:
-        found = []
-        if self.history_change is not None and self.past.count == self._rule.history:
+        rule, count, found = self._rule, self.past.count, []
+        if self.history_change is not None:
             found.append(
-                f"The history holds a change, at observation {self.regime * self._rule.thin}. "
+                self.warnings[0]
+                if self.warnings
+                else f"The history holds a change, at observation {self.regime * rule.thin}. "
                 "The stream is calibrated on what follows it, once that fills the window."
             )
-        elif self.history_change is not None:
-            found.append(self.warnings[0])
-        whole = self.past.count - max(self.regime, view.sound) >= self._rule.window // 2
-        if (
-            whole
-            and self.regime <= self.past.count - self._rule.window
-            and (gap := thinning_needed(view.scanner)) > 1
-        ):
-            remedy = "Thin" if not self.kind.follows_differences else "Give a longer history, or thin"
-            remedy = (
-                "Let adjust be auto, or thin"
-                if self.kind.follows_differences and not self._adjusts
-                else remedy
-            )
+        split = max(0, self.regime - count + rule.window, view.sound - count + rule.window)
+        if (gap := thinning_needed(view.scanner, split)) > 1:
+            remedy = "Give a longer history, or thin" if self._adjusts else "Thin"
+            if self.kind.follows_differences and not self._adjusts:
+                remedy = "Let adjust be auto, or thin"
             found.append(
                 "Observations that are close in time are alike, so false alarms will come more often than "
-                f"chosen. {remedy} the stream: thin={gap * self._rule.thin}."
+                f"chosen. {remedy} the stream: thin={gap * rule.thin}."
             )
-        if (
-            view.adjustment
-            and view.adjustment.cycles
-            and self.past.count < LEAST_TURNS * self._dials[-1].slots
-        ):
+        if view.adjustment and view.adjustment.cycles and count < LEAST_TURNS * self._dials[-1].slots:
             longest = self._dials[-1]
             found.append(
                 f"The history is too short to show a {longest.name}, which would raise alarms until it is "

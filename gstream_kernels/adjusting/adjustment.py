@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gstream_kernels.adjusting.cycles import Cycles
-from gstream_kernels.adjusting.dependence import Filter, leading_directions, project
+from gstream_kernels.adjusting.dependence import ROUNDING, Filter, leading_directions, project
 from gstream_kernels.adjusting.dials import Dial
 from gstream_kernels.adjusting.regimes import Regimes
 from gstream_kernels.adjusting.units import learn_weights, look_like_counts
-from gstream_kernels.arrays import Flags, Floats
+from gstream_kernels.arrays import Floats
 from gstream_kernels.past import Batch
 from gstream_kernels.snapshot import State
 
@@ -46,19 +46,19 @@ class Adjustment:
         A young regime is too short to show all that it needs, so `earlier` fills in, at the new level.
         `levels` counts the means that have been fitted to the rows, each of which hides some dependence.
         """
-        present = slice(regimes.start, regimes.settled)
-        rows = regimes.past.rows[present][-_MOST_FOR_FILTERS:]
+        rows = regimes.past.rows[regimes.start : regimes.settled][-_MOST_FOR_FILTERS:]
         one_unit = one_unit or look_like_counts(rows)
         model = cls(np.zeros(rows.shape[1]), _find_cycles(regimes, dials, one_unit) if dials else None)
         if model.cycles:
-            residuals, known = _replay_cycles(model.cycles, regimes)
-            rows = residuals[present][known[present] | ~known[present].any()][-_MOST_FOR_FILTERS:]
+            residuals, sound = _replay_cycles(model.cycles, regimes)
+            rows = residuals[: regimes.settled][max(regimes.start, min(sound, regimes.settled - 1)) :]
+            rows = rows[-_MOST_FOR_FILTERS:]
         # A plain mean of equal numbers can differ from them.
         model.level = rows[0] + (rows - rows[0]).mean(axis=0)
         if len(rows) >= _LEAST_TO_LEARN:
             model._learn_filters(rows - model.level, one_unit, levels)
         if earlier and len(earlier.level) == len(model.level):
-            model._inherit(earlier)
+            model._inherit(earlier, rows - model.level)
         return model if model.descriptions else None
 
     def _learn_filters(self, rest: Floats, one_unit: bool, levels: int) -> None:
@@ -66,8 +66,9 @@ class Adjustment:
         scaled = rest if weights is None else rest * weights
         self.filter = Filter.learn(scaled * _size_of_one(scaled), levels)
         if self.filter:
-            rest = self.filter.start(rest)
-            weights = None if one_unit else learn_weights(rest)
+            least = ROUNDING * np.abs(rest).mean(axis=0)
+            rest = self.filter.measure(rest)
+            weights = None if one_unit else learn_weights(rest, least)
             scaled = rest if weights is None else rest * weights
         self.weights = weights
         scaled = (scaled - scaled.mean(axis=0)) * _size_of_one(scaled)
@@ -76,12 +77,13 @@ class Adjustment:
         if shared:
             self.directions, self.shared_filter = directions, shared
 
-    def _inherit(self, earlier: "Adjustment") -> None:
+    def _inherit(self, earlier: "Adjustment", rest: Floats) -> None:
         if self.weights is None and bool(self.cycles) == bool(earlier.cycles):
             self.weights = earlier.weights
-        if earlier.filter and (not self.filter or self.filter.filtered.sum() < earlier.filter.filtered.sum()):
-            self.filter = copy.deepcopy(earlier.filter)
-            self.filter.optimism[:] = 1
+        inherited = copy.deepcopy(earlier.filter)
+        if inherited and (not self.filter or inherited.does_as_well_as(self.filter, rest)):
+            inherited.carry_over(rest)
+            self.filter = inherited
         if not self.shared_filter:
             self.directions, self.shared_filter = earlier.directions, copy.deepcopy(earlier.shared_filter)
 
@@ -110,10 +112,14 @@ class Adjustment:
         past = regimes.past
         rows, sound = past.rows[:, : len(self.level)], 0
         if self.cycles:
-            rows, known = _replay_cycles(self.cycles, regimes._replace(past=past._replace(rows=rows)))
-            sound = int(known.argmax())
-        parts = np.split(rows, sorted({regimes.start, sound}))
-        rows = np.vstack([self._filtered(part, fresh=True) for part in parts if len(part)])
+            rows, sound = _replay_cycles(self.cycles, regimes._replace(past=past._replace(rows=rows)))
+        restarts = sorted({regimes.start, min(sound, regimes.settled)})
+        parts = [
+            self._filtered(part, fresh=True)
+            for part in np.split(rows[: regimes.settled], restarts)
+            if len(part)
+        ]
+        rows = np.vstack([*parts, self._filtered(rows[regimes.settled :], fresh=False)])
         if self.filter:
             rows[regimes.start : regimes.settled] *= self.filter.optimism
         return self._with_new_columns(rows, past.rows), sound
@@ -180,22 +186,24 @@ def _find_cycles(regimes: Regimes, dials: list[Dial], one_unit: bool) -> Cycles 
     return Cycles.find(rows, ticks, dials, weights * _size_of_one((rows - rows[0]) * weights), counts)
 
 
-def _replay_cycles(cycles: Cycles, regimes: Regimes) -> tuple[Floats, Flags]:
-    """The past's residuals, and which of them are sound. At each change the cycles move to the new regime."""
+def _replay_cycles(cycles: Cycles, regimes: Regimes) -> tuple[Floats, int]:
+    """The past's residuals, and the first that is sound. At each change the cycles move to the new regime."""
     past, longest = regimes.past, cycles.cycles[-1].dial
     cycles.forget()
-    parts = []
+    parts, afresh = [], 0
     for start, stop in itertools.pairwise((0, *regimes.changes, len(past.times))):
         regime, settled = past.cut(start, stop), past.cut(start, min(stop, regimes.settled))
         if longest.spans(settled.ticks, TURNS_TO_STAND_ALONE) and stop == len(past.times):
             cycles.forget()
+            afresh = start
         elif longest.spans(past.ticks[:start], 1):
             cycles.move_to(regime.rows, regime.ticks, len(settled.ticks))
         parts.append(cycles.remove(settled.rows, settled.ticks))
     cycles.keep_levels()
     later = past.cut(regimes.settled)
     parts.append(cycles.remove(later.rows, later.ticks))
-    return np.vstack([rows for rows, _ in parts]), np.concatenate([known for _, known in parts])
+    known = np.concatenate([known for _, known in parts])
+    return np.vstack([rows for rows, _ in parts]), afresh + int(known[afresh:].argmax())
 
 
 def _size_of_one(rows: Floats) -> float:

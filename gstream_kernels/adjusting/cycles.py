@@ -42,6 +42,7 @@ class Cycles:
     features: Flags  # Those that follow the cycles.
     weights: Floats  # They put residuals on one scale, with a usual sum of squares of 1.
     counts: bool
+    dispersion: float  # A count's variance is its mean, plus this times the mean's square.
     seed: int
 
     @classmethod
@@ -66,11 +67,12 @@ class Cycles:
         if not shown:
             return None
         seed = int(np.sum(rows * np.arange(1, len(rows) + 1)[:, None]) % 2**31) if counts else 0
+        dispersion = _dispersion(rows[:, features], shown[-1].slot_of(ticks)) if counts else 0.0
         covering = [
             a for a in shown if not any(b.period > a.period and b.period % a.period == 0 for b in shown)
         ]
         cycles = [Cycle.empty(dial, len(features)) for dial in covering]
-        model = cls(cycles, [], features, np.zeros(len(features)), counts, seed)
+        model = cls(cycles, [], features, np.zeros(len(features)), counts, dispersion, seed)
         model._learn_spreads(rows, ticks, shown, features * (1.0 if counts else weights))
         return model
 
@@ -119,7 +121,9 @@ class Cycles:
         self.keep_levels()
         expected, steadied = self._expected(ticks), self._steadied(rows, ticks)
         old, new = expected[:settled].mean(axis=0), steadied[:settled].mean(axis=0)
-        usual = np.divide(new, old, out=np.ones_like(old), where=self.counts & (old > 1))
+        usual = np.divide(
+            self._gain_at(new), self._gain_at(old), out=np.ones_like(old), where=self.counts & (old > 1)
+        )
         expected, steadied = expected - expected.mean(axis=0), steadied - steadied.mean(axis=0)
         size = np.maximum(np.sum(expected * expected, axis=0), 1e-300)
         shared = np.sum(expected * steadied, axis=0)
@@ -132,13 +136,17 @@ class Cycles:
             cycle.levels[:] *= gain
         self.cycles[0].levels[:] += self.features * (new - gain * old)
 
+    def _gain_at(self, level: Floats) -> Floats:
+        """In proportion to how far a steadied count at this level moves when it grows by a given share."""
+        return np.tanh(level * math.sqrt(self.dispersion)) if self.dispersion else level
+
     def _expected(self, ticks: Ints) -> Floats:
         return np.asarray(sum(cycle.kept[cycle.dial.slot_of(ticks)] for cycle in self.cycles))
 
     def _steadied(self, rows: Floats, ticks: Ints) -> Floats:
         steadied = np.array(rows, order="C")
         if self.counts:
-            _root_of_counts(steadied, np.array(ticks), self.features, self.seed)
+            _root_of_counts(steadied, np.array(ticks), self.features, self.dispersion, self.seed)
         return steadied
 
     @classmethod
@@ -163,6 +171,19 @@ def _repeats(values: Floats, rest: Floats, slots: Ints, leverage: Floats) -> Fla
     sums = np.cumsum(fresh, axis=0) - fresh
     guesses = (sums - sums[first]) * (earlier > 0)[:, None]
     return predictable(fresh, guesses, earlier * leverage / (1 - leverage))
+
+
+def _dispersion(counts: Floats, slots: Ints) -> float:
+    """From the median gap between the roots of a slot's successive counts. It is 0.48 for Poisson ones."""
+    order = np.argsort(slots, kind="stable")
+    roots = np.sqrt(np.abs(counts[order]) + 0.375)
+    alike = slots[order][1:] == slots[order][:-1]
+    gaps, sizes = np.abs(roots[1:] - roots[:-1])[alike], ((roots[1:] + roots[:-1])[alike] / 2) ** 2
+    busy = sizes >= max(5, np.median(sizes))
+    if busy.sum() < 30:
+        return 0.0
+    excess = float(np.median(gaps[busy]) / 0.477) ** 2 - 1
+    return excess / float(np.median(sizes[busy])) if excess > 0.3 + 7 / math.sqrt(busy.sum()) else 0.0
 
 
 def _slot_spreads(energy: Floats, slots: Ints, count: int) -> Floats:
@@ -210,8 +231,13 @@ def _recursive_residuals(
 
 
 @hot_kernel
-def _root_of_counts(rows: Floats, ticks: Ints, dithered: Flags, seed: int) -> None:
-    """A count's root varies about as much at night as at noon. A seeded dither evens out the smallest."""
+def _root_of_counts(rows: Floats, ticks: Ints, dithered: Flags, dispersion: float, seed: int) -> None:
+    """Steadies counts, so that they vary about as much at night as at noon.
+
+    That takes the root of a Poisson count, and more nearly the logarithm of a dispersed one. A seeded dither
+    evens out the smallest counts.
+    """
+    bend = math.sqrt(dispersion)
     for i in range(len(rows)):
         mixed = scramble((scramble(((ticks[i] >> 32) + seed) & 0xFFFFFFFF) ^ ticks[i]) & 0xFFFFFFFF)
         for feature in range(rows.shape[1]):
@@ -219,4 +245,5 @@ def _root_of_counts(rows: Floats, ticks: Ints, dithered: Flags, seed: int) -> No
             if dithered[feature]:
                 dither = scramble((mixed + feature * 0x9E3779B1) & 0xFFFFFFFF) / 2.0**32
             value = rows[i, feature] + dither
-            rows[i, feature] = np.sqrt(value) if value >= 0 else -np.sqrt(-value)
+            root = math.copysign(math.sqrt(abs(value)), value)
+            rows[i, feature] = math.asinh(bend * root) / bend if bend else root

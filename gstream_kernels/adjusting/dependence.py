@@ -18,6 +18,11 @@ _MEMORIES = (0.0, 0.35, 0.55, 0.7, 0.8, 0.87, 0.92, 0.95)
 _MAX_ORDER = 8
 _MAX_ORDER_WITH_MEMORY = 2
 _PRIMING = 40
+_JUMP = 4.0
+_DOUBT_OF_RETURN = 7.0
+"""A persistent feature is taken to wander for good, unless a return to its mean fits it this much better."""
+ROUNDING = 1e-7
+"""Residuals this much smaller than their feature are rounding errors, and must not be magnified."""
 _CHOICE = 2
 """Choosing a richer filter than the simplest flatters it as much as fitting this many more numbers."""
 _FACTORS = 3
@@ -29,6 +34,8 @@ class Filter:
     weights: Floats  # [lag - 1, feature]
     smoothed: Floats  # The latest values of u, newest first.
     optimism: Floats  # How much smaller its residuals are on the rows it was fitted to than on later ones.
+    slope: Floats  # What is left of a steady climb, as in a meter's readings.
+    gate: Floats  # A row is a jump if its residuals, times these, have a sum of squares above 1.
 
     @classmethod
     def learn(cls, rows: Floats, levels: int) -> "Filter | None":
@@ -42,7 +49,26 @@ class Filter:
         fitted = np.count_nonzero(weights, axis=0) + (memory > 0)
         fitted = fitted + _CHOICE * (fitted > 1)
         optimism = np.sqrt((len(rows) + fitted) / (len(rows) - fitted))
-        return cls(memory, weights[:order].copy(), np.zeros((order, len(needy))), optimism)
+        return cls(
+            memory,
+            weights[:order].copy(),
+            np.zeros((order, len(needy))),
+            optimism,
+            *np.zeros((2, len(needy))),
+        )
+
+    def carry_over(self, rows: Floats) -> None:
+        """Suit a filter from an earlier regime to the first rows of a new one, which may be livelier."""
+        self.optimism[:] = 1
+        if len(rows) > 4:
+            earlier_gate = self.gate
+            self.measure(rows)
+            self.gate = np.minimum(self.gate, earlier_gate)
+
+    def does_as_well_as(self, fitted: "Filter", rows: Floats) -> bool:
+        """Whether this filter serves the rows as well as one fitted to them, beyond what fitting gains."""
+        own, others = (np.var(each.start(rows)[1:], axis=0) + 1e-300 for each in (self, fitted))
+        return bool(len(rows) * np.log(own / others)[fitted.filtered].mean() < 8)
 
     @property
     def filtered(self) -> Flags:
@@ -51,13 +77,38 @@ class Filter:
     def start(self, rows: Floats) -> Floats:
         """Filter rows that have no past. Their mirror image stands in for one."""
         lead = rows[min(_PRIMING, len(rows) - 1) : 0 : -1]
+        wandering = np.abs(self.weights.sum(axis=0) - 1) < 1e-9
+        lead = np.where(wandering & (self.memory == 0), 2 * rows[0] - lead, lead)  # So that a climb goes on.
         self.smoothed[:] = (lead[:5].mean(axis=0) if len(lead) else rows[0]) / (1 - self.memory)
-        self.apply(lead)
-        return self.apply(rows)
+        self._run(lead, 0 * self.gate)
+        return self._run(rows, 0 * self.gate)
 
     def apply(self, rows: Floats) -> Floats:
+        """Filter the next rows. A jump is not followed, so it stays in the residuals for as long as it lasts.
+
+        Otherwise a filter for a drift would turn a step of any size into one odd row, unseen by a graph.
+        """
+        return self._run(rows, self.gate)
+
+    def measure(self, rows: Floats) -> Floats:
+        """Learn the slope and the gate from the rows that the filter was fitted to. Returns their residuals.
+
+        A jump is four times as large as all but a hundredth of them.
+        """
+        self.slope[:] = 0
+        residuals = self.start(rows)
+        self.slope = np.where(self.filtered, residuals.mean(axis=0), 0)
+        residuals -= self.slope
+        spreads = np.maximum(np.abs(residuals).mean(axis=0), ROUNDING * np.abs(rows).mean(axis=0))
+        units = np.divide(1, spreads, out=np.zeros_like(spreads), where=self.filtered & (spreads > 1e-150))
+        sizes = np.sort(np.sqrt(np.sum((residuals * units) ** 2, axis=1)))
+        large = sizes[-2 - len(sizes) // 100]
+        self.gate = units / (_JUMP * large) if large > 0.5 * sizes.mean() else 0 * units
+        return residuals
+
+    def _run(self, rows: Floats, gate: Floats) -> Floats:
         residuals = np.array(rows, order="C")
-        _whiten(residuals, self.memory, self.weights, self.smoothed)
+        _whiten(residuals, self.memory, self.weights, self.slope, gate, self.smoothed)
         return residuals
 
 
@@ -84,24 +135,37 @@ def _dependent(rows: Floats, levels: int) -> Flags:
     last = np.vstack([np.zeros_like(rows[:1]), rows[:-1]])
     slow = last.copy()
     width = rows.shape[1]
-    _whiten(slow, np.full(width, 0.9), np.zeros((1, width)), np.zeros((1, width)))
+    _whiten(
+        slow,
+        np.full(width, 0.9),
+        np.zeros((1, width)),
+        np.zeros(width),
+        np.zeros(width),
+        np.zeros((1, width)),
+    )
     slow_bias = 10 * levels * (1 - 0.9 ** np.arange(count)) / count
     needy = predictable(rows, last, levels / count) | predictable(rows, slow, slow_bias)
     return needy | predictable(rows, -last, -(3 + levels) / count)
 
 
 @hot_kernel
-def _whiten(rows: Floats, memory: Floats, weights: Floats, smoothed: Floats) -> None:
+def _whiten(
+    rows: Floats, memory: Floats, weights: Floats, slope: Floats, gate: Floats, smoothed: Floats
+) -> None:
     order, width = weights.shape
     for row in rows:
+        size = 0.0
         for feature in range(width):
-            row[feature] += memory[feature] * smoothed[0, feature]
-        for feature in range(width):
-            newest = residual = row[feature]
+            newest = residual = row[feature] + memory[feature] * smoothed[0, feature]
+            residual -= slope[feature]
             for lag in range(order):
                 residual -= weights[lag, feature] * smoothed[lag, feature]
                 newest, smoothed[lag, feature] = smoothed[lag, feature], newest
             row[feature] = residual
+            size += (residual * gate[feature]) * (residual * gate[feature])
+        if size > 1:
+            for feature in range(width):
+                smoothed[0, feature] -= row[feature]
 
 
 @kernel
@@ -114,13 +178,18 @@ def _fit(features: Floats, needy: Flags, levels: int, memories: Floats, weights:
     for feature in range(len(features)):
         if not needy[feature]:
             continue
-        best = np.inf
-        for memory in _MEMORIES:
-            _smooth(features[feature], memory, forward, backward)
+        best, first_reflection = np.inf, 0.0
+        for choice in range(2 * len(_MEMORIES)):
+            memory, wandering = _MEMORIES[choice // 2], choice % 2 == 1
+            if wandering and 1 - first_reflection > min(0.05, 8 / count):
+                continue
+            _smooth(features[feature], memory, wandering, forward, backward)
             most = min(_MAX_ORDER_WITH_MEMORY if memory else _MAX_ORDER, max(1, count // 15))
             for order in range(1, most + 1):
-                error = _raise_order(forward, backward, trial, order, levels)
+                error = _raise_order(forward, backward, trial, order, levels, wandering)
+                first_reflection = trial[0] if order == 1 else first_reflection
                 cost = count * math.log(error + 1e-300) + penalty * order + (2.0 if memory else 0.0)
+                cost -= _DOUBT_OF_RETURN * wandering
                 # Memory is there to take drift out. A filter that would amplify it is a fluke of the sample.
                 drift_left = 1 - trial[0] - (trial[1] if order > 1 else 0.0)
                 if cost < best and (not memory or drift_left < 1 - memory):
@@ -130,17 +199,22 @@ def _fit(features: Floats, needy: Flags, levels: int, memories: Floats, weights:
 
 
 @routine
-def _smooth(series: Floats, memory: float, forward: Floats, backward: Floats) -> None:
+def _smooth(series: Floats, memory: float, wandering: bool, forward: Floats, backward: Floats) -> None:
     level = 0.0
     for t in range(min(_PRIMING, len(series) - 1), 0, -1):
         level = series[t] + memory * level
     for t in range(len(series)):
         level = series[t] + memory * level
-        forward[t] = backward[t] = level
+        forward[t] = level
+    climb = (forward[-1] - forward[0]) / (len(series) - 1) if wandering else 0.0
+    for t in range(len(series)):
+        forward[t] = backward[t] = forward[t] - climb * t
 
 
 @routine
-def _raise_order(forward: Floats, backward: Floats, weights: Floats, order: int, levels: int) -> float:
+def _raise_order(
+    forward: Floats, backward: Floats, weights: Floats, order: int, levels: int, wandering: bool
+) -> float:
     """One step of Burg's recursion. Returns the mean squared error of prediction."""
     count = len(forward) - order
     cross = power = 0.0
@@ -152,7 +226,7 @@ def _raise_order(forward: Floats, backward: Floats, weights: Floats, order: int,
         # A short sample understates persistence. What a filter leaves of it raises false alarms, and taking
         # out a little too much does no harm, so the known bias is made up for with some to spare.
         bias = (levels + (2 + levels) * reflection) / count
-        reflection = min(reflection + bias + (1 + reflection) / count, 1.0)
+        reflection = 1.0 if wandering else min(reflection + bias + (1 + reflection) / count, 1.0)
     error = 0.0
     for t in range(count):
         ahead, behind = forward[t + order], backward[t]

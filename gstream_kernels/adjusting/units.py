@@ -17,15 +17,14 @@ def look_like_counts(rows: Floats) -> bool:
     return bool(np.all(variances <= 25 * (means + 1)) and np.all(variances[busy] >= means[busy] / 25))
 
 
-def learn_weights(rows: Floats) -> Floats | None:
+def learn_weights(rows: Floats, least_spreads: Floats | float = 0.0) -> Floats | None:
     """What to multiply each feature by, or None if the features are on one scale already.
 
     Weights are powers of two. They keep ties exact, and follow a sample's luck less than its spread does.
     """
     deviations = np.abs(rows - rows.mean(axis=0))
-    spreads = deviations.mean(axis=0)
-    varying = rows.max(axis=0) > rows.min(axis=0)
-    varying &= spreads > 0
+    spreads = np.maximum(deviations.mean(axis=0), least_spreads)
+    varying = ((rows.max(axis=0) > rows.min(axis=0)) | (np.asarray(least_spreads) > 0)) & (spreads > 0)
     if varying.sum() < 2:
         return None
     logs = np.log(spreads[varying])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import gstream
 from benchmarks.measuring import alarms_in, delays, mean_of, run_length
@@ -14,6 +15,12 @@ from benchmarks.scenarios import (
     shifted,
     switched,
 )
+
+
+def mostly(outcomes):
+    """Whether these agree with nine successes in ten, by a test that fails a true claim once in 100."""
+    outcomes = list(outcomes)
+    return stats.binomtest(sum(outcomes), len(outcomes), 0.9, alternative="less").pvalue > 0.01
 
 
 @pytest.mark.parametrize(
@@ -62,8 +69,36 @@ def test_dependent_data_runs_at_least_half_as_long(scenario, settings):
 
 def test_a_shift_is_found_through_dependence_and_reported_once():
     found = alarms_in(shifted(autoregressive(0.5, 20), [200], 1.0, 600), 40, arl=20_000)
-    assert np.mean(np.array(delays(found, 200, 600)) <= 50) >= 0.9
-    assert np.mean([len(alarms) == 1 for alarms in found]) >= 0.9
+    assert mostly(delay <= 50 for delay in delays(found, 200, 600))
+    assert mostly(len(alarms) == 1 for alarms in found)
+
+
+def test_a_jump_in_a_wandering_stream_is_reported_once():
+    def wandering(random):
+        return np.cumsum(random.normal(size=(700, 2)), axis=0) + [40, 0] * (np.arange(700)[:, None] >= 300)
+
+    found = alarms_in(wandering, 20, arl=1e5)
+    assert mostly([abs(a.change_index - 300) <= 2 for a in alarms] == [True] for alarms in found)
+
+
+def test_a_meter_is_watched_by_its_rate():
+    def meter(random):
+        return 1e6 + np.cumsum(random.normal(np.where(np.arange(500) >= 300, 13, 10)))
+
+    found = alarms_in(meter, 20, arl=1e5)
+    assert mostly([abs(a.change_index - 300) <= 3 for a in alarms] == [True] for alarms in found)
+
+
+def test_one_alarm_does_not_breed_more_in_a_weekly_stream():
+    """With a window of seven turns, the new regime's first turn stays in view for weeks."""
+
+    def weekly(random):
+        days = np.arange(400)[:, None]
+        return random.poisson(np.where(days % 7 > 4, 3, 10) * np.where(days >= 100, 2, 1), (400, 15))
+
+    found = alarms_in(weekly, 20, window=50, period=7, metric="manhattan", arl=20_000)
+    assert mostly(len(alarms) == 1 for alarms in found)
+    assert max(map(len, found)) <= 3
 
 
 def test_a_rise_in_cyclic_counts_is_reported_once():
@@ -73,7 +108,7 @@ def test_a_rise_in_cyclic_counts_is_reported_once():
 
     found = alarms_in(doubled, 20, history=672, period=(24, 168), arl=20_000)
     assert all(abs(alarms[0].change_index - 750) <= 6 for alarms in found)
-    assert np.mean([len(alarms) == 1 for alarms in found]) >= 0.8
+    assert mostly(len(alarms) == 1 for alarms in found)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +127,7 @@ def test_delays_in_the_papers_settings(rows, target):
 def test_clear_changes_are_placed_exactly():
     found = alarms_in(shifted(independent("Gaussian", 100), [200, 260], 1.0, 300), 30)
     placed = [[alarm.change_index for alarm in alarms] for alarms in found]
-    assert np.mean([places == pytest.approx([200, 260], abs=2) for places in placed]) >= 0.9
+    assert mostly(places == pytest.approx([200, 260], abs=2) for places in placed)
 
 
 @pytest.mark.parametrize(("kind", "width"), [("Gaussian", 500), ("log-normal", 100), ("Poisson(0.5)", 100)])
