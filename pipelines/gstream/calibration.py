@@ -11,11 +11,13 @@ from gstream.observer import Notes, Observer, Stop, StoppedError
 from gstream.settings import Settings
 from gstream.tables import load_table
 from gstream.tasks import in_background
+from gstream.user_code import find_function, names_function
 from gstream_kernels.errors import InputError
 from gstream_kernels.options import DetectorOptions
 from gstream_kernels.rule import Rule
 from gstream_kernels.table import Table
 from gstream_operators.durations import DAY
+from gstream_operators.observing.recipe import history_length
 from gstream_operators.store.store import Store
 
 WINDOW_FOR_DAYS = 50
@@ -29,14 +31,21 @@ def detector_options(settings: Settings) -> DetectorOptions:
     options, bucket = settings.detector, settings.observations.bucket
     if options.window is None and bucket and not bucket.in_steps and bucket.length >= DAY:
         options = replace(options, window=WINDOW_FOR_DAYS)
-    if options.metric is None and settings.observations.counts:
-        options = replace(options, metric="manhattan")
+    if options.metric is None:
+        options = replace(options, metric="manhattan" if settings.observations.counts else "euclidean")
     return options
 
 
 def draft_rule(settings: Settings) -> Rule:
     """The rule, checked, but for a run length that may yet follow from the budget."""
-    rule = Rule.from_options(detector_options(settings))
+    options, observations = detector_options(settings), settings.observations
+    if names_function(options.metric):
+        options = replace(options, metric=find_function(str(options.metric)))
+    rule = Rule.from_options(options)
+    if observations.objects and not rule.kind.pairwise:
+        raise InputError("--objects needs --metric edit, or a distance of your own as module:function.")
+    if rule.metric == "edit" and not (observations.objects or len(observations.features) == 1):
+        raise InputError("--metric edit compares text. Name its column with --objects.")
     if settings.budget.false_alarms is not None:
         if settings.detector.arl is not None or not isinstance(rule.threshold, str):
             raise InputError(
@@ -88,13 +97,13 @@ class Calibration:
             return replace(rule, arl=stored["arl"])
         if settings.budget.false_alarms is not None:
             self._streams_in_budget = streams = _streams_in_budget(settings, store)
-            rule = replace(rule, arl=_arl_for_budget(settings, store, streams, len(rule.statistics)))
+            rule = replace(rule, arl=_arl_for_budget(settings, store, streams, rule))
         facts = {
             "arl": rule.arl,
             "false_alarms_per_observation": len(rule.statistics) / rule.arl
             if isinstance(rule.threshold, str)
             else None,
-            "history": rule.history * rule.thin,
+            "history": history_length(rule),
             "streams_in_budget": self._streams_in_budget,
         }
         store.database.set_fact("rule", json.dumps(facts))
@@ -113,7 +122,7 @@ def _streams_in_budget(settings: Settings, store: Store) -> int:
     return streams
 
 
-def _arl_for_budget(settings: Settings, store: Store, streams: int, statistics: int) -> float:
+def _arl_for_budget(settings: Settings, store: Store, streams: int, rule: Rule) -> float:
     rate, checkpoint = settings.budget.rate(), store.checkpoint
     assert rate
     alarms, period = rate
@@ -127,7 +136,7 @@ def _arl_for_budget(settings: Settings, store: Store, streams: int, statistics: 
         spacing = (checkpoint.latest - checkpoint.earliest) * store.streams.alive / checkpoint.tally.used
     else:
         raise InputError("--false-alarms needs --every, or files that show how often records come.")
-    arl = streams * statistics * period.length / spacing / alarms
+    arl = streams * len(rule.statistics) * period.length / (spacing * rule.thin) / alarms
     if arl < 2:
         raise InputError(
             f"--false-alarms {settings.budget.false_alarms} would allow an alarm at nearly every step."

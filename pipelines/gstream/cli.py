@@ -193,6 +193,12 @@ app.command(
     "gstream.demo.command:app", name="demo", help="Watch simulated taxi trips, or real flights.", sort_key=0
 )
 app.command(
+    "gstream.report.commands:report", name="report", help="Write a run's report: one HTML file.", sort_key=5
+)
+app.command(
+    "gstream.report.commands:serve", name="serve", help="Serve a run's pages and a JSON API.", sort_key=6
+)
+app.command(
     "gstream.thresholds_command:app",
     name="thresholds",
     help="Build, list and show threshold tables.",

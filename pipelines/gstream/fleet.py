@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from gstream.workers import ShardLostError, Workers
+from gstream_kernels.errors import InputError
 from gstream_kernels.rule import Rule
 from gstream_kernels.table import Table
-from gstream_operators.detecting.messages import Reply
+from gstream_operators.detecting.messages import Reply, StreamError
 from gstream_operators.observing.grouping import runs
 from gstream_operators.observing.partials import Partials
 from gstream_operators.observing.recipe import Recipe
@@ -44,7 +45,7 @@ class Fleet:
         self.shards |= wanted
 
     def begin(self, recipe: Recipe, rule: Rule, table: Table | None) -> None:
-        self._beginning: Call = ("begin", recipe, rule, self._workers.share(table))
+        self._beginning: Call = ("begin", recipe, *self._workers.share(rule, table))
 
     def split(self, partials: Partials | None) -> dict[int, Partials]:
         """Each shard's rows, in their order."""
@@ -128,6 +129,9 @@ class Fleet:
                 self._restored.discard(shard)
                 self._store.checkpoint.worker_restarts += 1
                 self._warn("A worker died. Another takes over its streams from the last checkpoint.")
+            elif isinstance(result, StreamError):
+                message, stream = result.args
+                raise InputError(f"In stream {self._store.streams.keys[stream]}: {message}")
             elif isinstance(result, BaseException):
                 raise result
             else:

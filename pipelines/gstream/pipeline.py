@@ -61,7 +61,7 @@ async def _perform(
     settings: Settings, store: Store, sources: Sources, delivery: Delivery, observer: Observer, stop: Stop
 ) -> None:
     notes, draft = Notes(store.checkpoint, observer), draft_rule(settings)
-    reading = await sources.settle(draft.history * draft.thin, notes.add)
+    reading = await sources.settle(draft, notes.add)
     for note in (*reading.plan.notes, *draft.notes):
         notes.add(note)
     compiled = in_background(warm_up)  # Here and first, so that the actors find the kernels cached.

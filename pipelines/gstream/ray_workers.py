@@ -6,11 +6,13 @@ from typing import Any, Literal
 
 import psutil
 import ray
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import RayError, RaySystemError, RayTaskError
 
 from gstream.tables import map_on_ray
+from gstream.user_code import sent_by_value
 from gstream.workers import ShardLostError, Workers
 from gstream_kernels.errors import InputError
+from gstream_kernels.rule import Rule
 from gstream_kernels.table import Table
 from gstream_operators.detecting.messages import Reply
 from gstream_operators.detecting.shard import Shard
@@ -70,14 +72,25 @@ class RayWorkers(Workers):
         if (actor := self._actors.pop(shard, None)) is not None:
             ray.kill(actor)
 
-    def share(self, table: Table | None) -> Any:
-        return ray.put(table)
+    def share(self, rule: Rule, table: Table | None) -> tuple[Any, Any]:
+        try:
+            with sent_by_value(rule.metric):
+                return ray.put(rule), ray.put(table)
+        except TypeError as error:
+            raise InputError(
+                f"The metric {rule.metric_name} cannot be sent to workers. Use --workers 0."
+            ) from error
 
     async def call(self, shard: int, method: str, *arguments: Any) -> Reply:
         self.start([shard])
         try:
             reply: Reply = await getattr(self._actors[shard], method).remote(*arguments)
         except RayTaskError as error:
+            if isinstance(error.cause, RaySystemError) and method == "begin":
+                raise InputError(
+                    f"A worker cannot load the run's settings ({error.cause.client_exc}). "
+                    "Every node needs this version of gstream, and what your metric imports."
+                ) from None
             if isinstance(error.cause, RayError):
                 raise ShardLostError(str(error)) from error
             raise _as_raised(error) from None

@@ -5,12 +5,15 @@ import os
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
 from gstream.calibration import detector_options, draft_rule
 from gstream.settings import Settings, checked, declared, option_name
+from gstream.user_code import names_function
 from gstream_kernels.errors import InputError
+from gstream_kernels.options import DetectorOptions
+from gstream_kernels.rule import Rule
 from gstream_operators.durations import Duration
 from gstream_operators.store.checkpoint import Checkpoint
 from gstream_operators.store.database import DATABASE, Database, writing
@@ -80,7 +83,10 @@ def _settings(database: Database, keywords: dict[str, Any], *, inputs_given: boo
     """The settings for this run, now stored. A setting that is not given keeps its stored value."""
     stored = json.loads(database.fact("settings") or "{}")
     has_data = Checkpoint.load(database).pieces > 0
-    settings = Settings.from_keywords((stored if has_data or not inputs_given else {}) | keywords)
+    inherited = stored if has_data or not inputs_given else {}
+    if names_function(inherited.get("metric")) and "metric" not in keywords:
+        raise InputError(f"Give --metric {stored['metric']} again: gstream runs no code on a folder's word.")
+    settings = Settings.from_keywords(inherited | keywords)
     remembered = _remembered(settings)
     changed = _changes(Settings.from_keywords(stored), settings) if stored else []
     if changed and has_data:
@@ -103,14 +109,16 @@ def _remembered(settings: Settings) -> dict[str, Any]:
 
 def _storable(value: Any) -> Any:
     if callable(value):
-        return f"{value.__module__}:{value.__qualname__}"
+        return Rule.from_options(DetectorOptions(metric=value)).metric_name
     return list(value) if isinstance(value, tuple) else value
 
 
 def _changes(old: Settings, new: Settings) -> list[str]:
-    before, after = (each.keywords() | asdict(detector_options(each)) for each in (old, new))
-    if draft_rule(old) == draft_rule(new):  # Spelling out a default changes nothing.
-        after |= asdict(detector_options(old))
+    before, after = (each.keywords() | vars(detector_options(each)) for each in (old, new))
+    # Spelling out a default changes nothing. The metrics are compared by name alone.
+    rules = [Rule.from_options(replace(detector_options(each), metric=None)) for each in (old, new)]
+    if rules[0] == rules[1]:
+        after |= vars(detector_options(old)) | {"metric": after["metric"]}
     return [
         f"{option_name(name)} was {_shown(before[name])} and is now {_shown(after[name])}"
         for name in before

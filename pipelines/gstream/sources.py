@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import aclosing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from gstream.feeds import Arrival, Feeds, is_feed
@@ -15,6 +16,7 @@ from gstream.settings import Settings
 from gstream.tasks import from_thread, map_ahead
 from gstream.workers import Workers
 from gstream_kernels.errors import InputError
+from gstream_kernels.rule import Rule
 from gstream_operators.durations import Duration
 from gstream_operators.intake import Intake, Limits
 from gstream_operators.observing.ingest import Ingested
@@ -53,16 +55,16 @@ class Sources:
             self.has_feed or not (self.settings.run.live and any(map(_is_path, self.files)))
         )
 
-    async def settle(self, history: int, note: Callable[[str], None]) -> "Reading":
+    async def settle(self, rule: Rule, note: Callable[[str], None]) -> "Reading":
         settings, checkpoint = self.settings, self.store.checkpoint
         if not settings.run.live:
             checkpoint.mode = "backfill"
         if checkpoint.pieces:
             plan = replace(ReadPlan.from_json(self.store.database.fact("plan")), options=settings.reading)
         else:
-            plan = await self._plan_from_first_rows()
+            plan = await self._plan_from_first_rows(rule)
             self.store.database.set_fact("plan", plan.to_json())
-        recipe = Recipe.of(settings.observations, plan.clock, plan.timezone, history)
+        recipe = Recipe.of(settings.observations, plan, rule)
         lateness = Duration.parse(settings.run.lateness, "--lateness", may_be_zero=True).on_clock(
             plan.clock, "--lateness"
         )
@@ -79,13 +81,13 @@ class Sources:
             intake.handover.set_cutover(settings.run.cutover)
         return Reading(self, plan, recipe, intake)
 
-    async def _plan_from_first_rows(self) -> ReadPlan:
-        settings, request = self.settings, self.settings.observations.request()
+    async def _plan_from_first_rows(self, rule: Rule) -> ReadPlan:
+        settings = self.settings
         arrivals: list[Arrival] = []
         while True:
             samples = [*self.files, *(piece for arrival in arrivals for piece in arrival.pieces)]
             try:
-                plan = await asyncio.to_thread(settle, samples, request, settings.reading, settings.run.live)
+                plan = await asyncio.to_thread(_settle, samples, settings, rule)
             except NotEnoughData:
                 if self.ended or len(arrivals) > _MOST_ARRIVALS_TO_SETTLE:
                     raise
@@ -214,6 +216,21 @@ class Reading:
                     checkpoint.offsets[topic] = checkpoint.offsets.get(topic, {}) | offsets
             checkpoint.unread_messages = sum(self._unread.values())
         self.intake.watermark.expect({partition: count > 0 for partition, count in self._unread.items()})
+
+
+def _settle(samples: Sequence[Any], settings: Settings, rule: Rule) -> ReadPlan:
+    """A lone column of --features is taken as --objects if the metric can compare it, and numbers cannot."""
+    options = settings.observations
+    settle_with = partial(settle, samples, options=settings.reading, growing=settings.run.live)
+    if not (rule.kind.pairwise and len(options.features) == 1):
+        return settle_with(options.request())
+    if rule.metric != "edit":
+        try:
+            return settle_with(options.request())
+        except InputError:
+            if options.every:
+                raise
+    return settle_with(replace(options, features=(), objects=options.features[0]).request())
 
 
 def _is_path(source: Any) -> bool:

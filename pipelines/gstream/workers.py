@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from gstream.tasks import in_background
+from gstream_kernels.rule import Rule
 from gstream_kernels.table import Table
 from gstream_operators.detecting.messages import Reply
 from gstream_operators.detecting.shard import Shard
@@ -42,9 +43,9 @@ class Workers:
     def stop(self, shard: int) -> None:
         """End a shard's process. The next call to it starts an empty one."""
 
-    def share(self, table: Table | None) -> Any:
-        """The table, in the form in which to pass it to many calls."""
-        return table
+    def share(self, rule: Rule, table: Table | None) -> tuple[Any, Any]:
+        """Both, in the form in which to pass them to many calls."""
+        return rule, table
 
     async def call(self, shard: int, method: str, *arguments: Any) -> Reply:
         return await asyncio.wrap_future(self._thread.submit(getattr(self._shard, method), *arguments))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from gstream_kernels.change import Change
+from gstream_kernels.errors import InputError
 from gstream_operators.observing.grid import Bounds
 
 
@@ -51,3 +52,7 @@ class Reply:
     """The shard can be restored without the steps before this one. None if it needs no step at all."""
     reports_due: int = 0
     streams: int = 0
+
+
+class StreamError(InputError):
+    """A detector refused its observations. The arguments are its message and the stream's number."""

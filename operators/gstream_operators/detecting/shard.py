@@ -1,5 +1,6 @@
 """The streams of some keys, advanced together one step at a time."""
 
+import json
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice
@@ -8,12 +9,14 @@ from typing import cast
 import numpy as np
 
 from gstream_kernels.arrays import Ints
-from gstream_kernels.change import Change
+from gstream_kernels.errors import InputError
 from gstream_kernels.rows import SparseRows
 from gstream_kernels.rule import Rule
-from gstream_kernels.stream import Stream
+from gstream_kernels.snapshot import decode_object
+from gstream_kernels.stream import Rows, Stream
 from gstream_kernels.table import Table
-from gstream_operators.detecting.messages import Expiry, Finding, Reply
+from gstream_operators.detecting.messages import Expiry, Finding, Reply, StreamError
+from gstream_operators.detecting.objects import as_objects
 from gstream_operators.detecting.watched import Watched
 from gstream_operators.observing.grid import Bounds
 from gstream_operators.observing.grouping import run_starts, runs
@@ -161,13 +164,15 @@ class Shard:
         times = None if timeline.clock == "none" else timeline.starts(rows.slot)
         clock = None if times is None else timeline.wall_clock(times)
         for stream, first, stop in runs(rows.stream):
-            detector, part = self._streams[stream].detector, slice(first, stop)
-            observations = (
-                rows.values[part]
-                if rows.cell is None
-                else SparseRows(np.arange(stop - first + 1), rows.cell[part], rows.values[part, 0])
-            )
-            self._found(stream, detector.feed(observations, _part(times, part), _part(clock, part)), reply)
+            part = slice(first, stop)
+            observations: Rows
+            if rows.objects is not None:
+                observations = [decode_object(json.loads(text)) for text in rows.objects[part]]
+            elif rows.cell is not None:
+                observations = SparseRows(np.arange(stop - first + 1), rows.cell[part], rows.values[part, 0])
+            else:
+                observations = rows.values[part]
+            self._detect(stream, observations, _part(times, part), _part(clock, part), reply)
         self._observations += len(rows)
 
     def _feed_every_bucket(self, rows: Partials | None, until: int, reply: Reply) -> None:
@@ -188,13 +193,20 @@ class Shard:
             edges, times, clock = stamps[first, end]
             part = parts.get(stream, slice(0))
             observations = SparseRows(rows.slot[part].searchsorted(edges), rows.cell[part], counts[part])
-            self._found(stream, watched.detector.feed(observations, times, clock), reply)
+            self._detect(stream, observations, times, clock, reply)
             reply.frontiers[stream] = watched.frontier = end
             self._observations += end - first
 
-    def _found(self, stream: int, changes: Iterable[Change], reply: Reply) -> None:
+    def _detect(self, stream: int, rows: Rows, times: Ints | None, clock: Ints | None, reply: Reply) -> None:
+        watched = self._streams[stream]
+        if self._recipe.metric.pairwise and isinstance(rows, np.ndarray | SparseRows):
+            rows = as_objects(rows, self._recipe)
+        try:
+            changes = watched.detector.feed(rows, times, clock)
+        except InputError as error:
+            raise StreamError(str(error), stream) from None
         for change in changes:
-            reply.events.append(Finding(stream, change, self._streams[stream].bounds))
+            reply.events.append(Finding(stream, change, watched.bounds))
 
     def _end(self, watched: Watched, until: int) -> int:
         expire = self._recipe.expire

@@ -9,6 +9,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from gstream_kernels.arrays import Ints
+from gstream_kernels.snapshot import encode_object
 from gstream_operators.hashing import stable_hash
 from gstream_operators.observing.grid import as_points
 from gstream_operators.observing.partials import Partials
@@ -23,8 +24,10 @@ from gstream_operators.reading.records import (
     POSITION,
     TIME,
     VALUES,
+    VERBATIM,
     WEIGHT,
     Records,
+    refuse_bad_rows,
 )
 from gstream_operators.tally import Tally
 
@@ -66,6 +69,8 @@ class Ingested:
 
 
 def ingest(records: Records, plan: ReadPlan, recipe: Recipe, gate: Gate, *, split_tail: bool) -> Ingested:
+    if recipe.metric.first == "root of shares":
+        records = _without_negatives(records, plan)
     frame = records.frame
     if plan.clock == "none":
         frame = frame.with_columns(pl.repeat(0, pl.len(), dtype=pl.Int64).alias(TIME))
@@ -108,6 +113,17 @@ def ingest(records: Records, plan: ReadPlan, recipe: Recipe, gate: Gate, *, spli
     )
 
 
+def _without_negatives(records: Records, plan: ReadPlan) -> Records:
+    """One such row would otherwise stop the whole run at its stream."""
+    if not {VALUES, WEIGHT} & set(records.frame.columns):
+        return records
+    least = pl.col(VALUES).arr.min() if VALUES in records.frame.columns else pl.col(WEIGHT)
+    records = records.setting_aside(least < 0, "negative value, which hellinger cannot take", least)
+    if plan.options.strict:
+        refuse_bad_rows(records.set_aside)
+    return records
+
+
 def _late(frame: pl.DataFrame, gate: Gate) -> pl.Series | None:
     if frame.is_empty() or frame.select(pl.col(_SLOT).min()).item() >= gate.frontiers.max(initial=NEVER):
         return None
@@ -121,13 +137,15 @@ def _describe_late(rows: pl.DataFrame, source: str, plan: ReadPlan) -> pl.DataFr
     request = plan.request
     names = dict(zip(LABELS, request.labels, strict=False))
     names |= dict(zip((LONGITUDE, LATITUDE), request.coordinates or (), strict=False))
-    names |= {WEIGHT: request.weight} if request.weight else {}
+    names |= {
+        column: name for column, name in ((WEIGHT, request.weight), (VERBATIM, request.verbatim)) if name
+    }
     values = []
     for row in rows.iter_rows(named=True):
         record = {"/".join(request.keys) or KEY: str(row[KEY]), request.time: plan.format_time(row[TIME])}
         record |= {name: row[column] for column, name in names.items()}
         record |= dict(zip(plan.feature_names, row.get(VALUES, ()), strict=False))
-        values.append(json.dumps(record, ensure_ascii=False))
+        values.append(json.dumps(record, ensure_ascii=False, default=str))
     return rows.select(source=pl.lit(source), position=POSITION, reason=pl.lit(LATE), value=pl.Series(values))
 
 
@@ -136,6 +154,11 @@ def _partials(frame: pl.DataFrame, keys: pl.Series, recipe: Recipe, labels: dict
     if recipe.counts:
         weights = frame[WEIGHT].to_numpy() if WEIGHT in frame.columns else np.broadcast_to(1.0, frame.height)
         partials = replace(_keyed(frame, keys, weights[:, np.newaxis]), cell=_cells(frame, recipe, labels))
+    elif VERBATIM in frame.columns:
+        objects = np.array(
+            [json.dumps(encode_object(each)) for each in frame[VERBATIM].to_list()], dtype=object
+        )
+        partials = replace(_keyed(frame, keys, np.empty((frame.height, 0))), objects=objects)
     else:
         records = np.ones(frame.height, dtype=np.int64) if recipe.bucketed else None
         partials = replace(_keyed(frame, keys, frame[VALUES].to_numpy()), records=records)

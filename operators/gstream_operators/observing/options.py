@@ -32,6 +32,9 @@ class ObservationOptions:
     count_by: str | None = setting(None, "Count rows by the categories of this column.")
     edges: tuple[str, ...] = setting((), "SRC,DST: count rows by the edges of a network.")
     undirected: bool = setting(False, "Count an edge and its reverse as one.")
+    objects: str | None = setting(
+        None, "A column of text, lists or structs, each an observation for --metric edit or module:function."
+    )
     weight: str | None = setting(None, "Sum this column where rows would be counted.")
     expire: str | None = setting(
         None,
@@ -41,12 +44,14 @@ class ObservationOptions:
 
     def __post_init__(self) -> None:
         kinds = {"--features": self.features, "--grid": self.grid, "--count-by": self.count_by}
-        chosen = [name for name, value in (kinds | {"--edges": self.edges}).items() if value]
+        kinds |= {"--edges": self.edges, "--objects": self.objects}
+        chosen = [name for name, value in kinds.items() if value]
         if len(chosen) > 1:
             raise InputError(f"{' and '.join(chosen)} each say what an observation is. Give one of them.")
         for wrong, message in (
             (len(self.grid) not in (0, 2), "--grid takes two columns: LON,LAT."),
             (len(self.edges) not in (0, 2), "--edges takes two columns: SRC,DST."),
+            (self.objects and self.every, "Text and other objects cannot be averaged. Leave out --every."),
             (self.bounds and not self.grid, "--bounds needs --grid."),
             (self.undirected and not self.edges, "--undirected needs --edges."),
             (self.weight and not self.counts, "--weight needs --count-by, --grid or --edges."),
@@ -83,10 +88,11 @@ class ObservationOptions:
         return Request(
             time=self.time,
             keys=self.key,
-            features=None if self.counts else self.features,
+            features=None if self.counts or self.objects else self.features,
             coordinates=(self.grid[0], self.grid[1]) if self.grid else None,
             labels=(self.count_by,) if self.count_by else self.edges,
             weight=self.weight,
+            verbatim=self.objects,
             where=self.where,
             since=self.since,
             until=self.until,

@@ -25,6 +25,8 @@ class Partials:
     """For counts: the category, edge or grid cell. On a grid whose bounds are not yet known, the point."""
     records: NDArray[np.int64] | None = None
     """For features in buckets: how many records the row stands for."""
+    objects: NDArray[np.object_] | None = None
+    """In place of values: each row's own object, as JSON. These are never added up."""
 
     def __len__(self) -> int:
         return len(self.slot)
@@ -35,7 +37,8 @@ class Partials:
 
     @property
     def nbytes(self) -> int:
-        return sum(column.nbytes for column in self.columns.values())
+        text = 0 if self.objects is None else sum(map(len, self.objects))
+        return text + sum(column.nbytes for column in self.columns.values())
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> "Partials":
         return Partials(**{name: _rows_of(column, rows) for name, column in self.columns.items()})
@@ -76,11 +79,13 @@ class Partials:
         return totals
 
     def to_bytes(self) -> bytes:
-        return pack({}, self.columns)
+        columns = self.columns
+        return pack({"objects": columns.pop("objects").tolist()} if "objects" in columns else {}, columns)
 
     @staticmethod
     def from_bytes(data: bytes) -> "Partials":
-        return Partials(**unpack(data)[1])
+        texts, columns = unpack(data)
+        return Partials(**columns, **{name: np.array(items, dtype=object) for name, items in texts.items()})
 
     def _heads(self, groups: Groups, values: Floats) -> "Partials":
         heads = groups.heads

@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+from gstream_kernels.metrics import MetricKind
+from gstream_kernels.rule import Rule
 from gstream_operators.durations import DAY, Duration
 from gstream_operators.observing.grid import Bounds, Grid
 from gstream_operators.observing.options import ObservationOptions
 from gstream_operators.observing.timeline import Timeline
+from gstream_operators.reading.plan import ReadPlan
 
 _LEAST_SILENCE = 30 * DAY
 _SILENT_HISTORIES = 4
@@ -14,6 +17,9 @@ _SILENT_HISTORIES = 4
 @dataclass(frozen=True)
 class Recipe:
     timeline: Timeline
+    metric: MetricKind
+    shape: tuple[int, ...]
+    """Of an observation of features."""
     counts: bool
     undirected: bool
     grid: Grid | None
@@ -24,8 +30,9 @@ class Recipe:
     """The most slots for which a stream outlives its last record."""
 
     @classmethod
-    def of(cls, options: ObservationOptions, clock: str, timezone: str | None, history: int) -> "Recipe":
-        timeline = Timeline(clock, timezone, options.bucket)
+    def of(cls, options: ObservationOptions, plan: ReadPlan, rule: Rule) -> "Recipe":
+        clock, history = plan.clock, history_length(rule)
+        timeline = Timeline(clock, plan.timezone, options.bucket)
         slot_length = timeline.bucket.length if timeline.bucket else 1
         expire = None
         if options.expire is not None:
@@ -38,7 +45,9 @@ class Recipe:
             west, south, east, north = options.bounds
             bounds = (west, south, east, north)
         grid = Grid(*options.grid_shape()) if options.grid else None
-        return cls(timeline, options.counts, options.undirected, grid, bounds, history, expire)
+        return cls(
+            timeline, rule.kind, plan.shape, options.counts, options.undirected, grid, bounds, history, expire
+        )
 
     @property
     def bucketed(self) -> bool:
@@ -57,3 +66,8 @@ class Recipe:
     def condenses(self) -> bool:
         """Whether rows may be added up before they reach their shard. Quantiles need every point."""
         return self.bucketed and not self.fits_bounds
+
+
+def history_length(rule: Rule) -> int:
+    """The observations that a stream needs before it is monitored, counting those that it thins out."""
+    return (rule.history - 1) * rule.thin + 1

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from gstream_operators.alarms import Mode, StoredAlarm, When
 from gstream_operators.store.checkpoint import Checkpoint
@@ -15,6 +15,17 @@ from gstream_operators.store.database import Database, reading
 from gstream_operators.tally import Tally, counted
 
 ALARM_FIELDS = ", ".join(field.name for field in fields(StoredAlarm))
+
+
+class Mark(NamedTuple):
+    """Enough of an alarm to count, rank and group it."""
+
+    id: str
+    key: str
+    change_at: When
+    severity: float
+    kind: str
+    open: bool
 
 
 @dataclass(frozen=True)
@@ -104,13 +115,27 @@ class RunView:
 
     def alarms(self, key: str | None = None) -> Iterator[StoredAlarm]:
         """In order of detection."""
-        return select_alarms(self._database, "alarms", "?1 IS NULL OR key = ?1", key)
+        if key is None:
+            return select_alarms(self._database, "alarms", "1")
+        return select_alarms(
+            self._database, "alarms", "stream = (SELECT stream FROM streams WHERE key = ?)", key
+        )
 
-    def streams(self) -> Iterator[StreamReport]:
+    def alarm(self, alarm_id: str) -> StoredAlarm | None:
+        return next(select_alarms(self._database, "alarms", "id = ?", alarm_id), None)
+
+    def marks(self) -> list[Mark]:
+        """Every alarm in order of detection, far quicker than in full."""
+        query = f"SELECT {', '.join(Mark._fields)} FROM alarms ORDER BY detected, key, statistic, id"
+        return list(map(Mark._make, self._database.execute(query)))
+
+    def streams(self, key: str | None = None) -> Iterator[StreamReport]:
+        condition, parameters = ("1", ()) if key is None else ("key = ?", (key,))
         rows = self._database.execute(
             "SELECT key, state, observations, monitored, missing_history, "
             "(SELECT count(*) FROM alarms WHERE alarms.stream = reports.stream), details "
-            "FROM reports JOIN streams USING (stream) ORDER BY key"
+            f"FROM reports JOIN streams USING (stream) WHERE {condition} ORDER BY key",
+            parameters,
         )
         return (StreamReport(*row[:-1], **json.loads(row[-1])) for row in rows)
 
