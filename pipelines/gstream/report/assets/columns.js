@@ -1,0 +1,47 @@
+// The columns of the tables of alarms and of streams.
+import { chip, html, streamLink, typed } from "./dom.js";
+import { kindName, position, when, whole } from "./format.js";
+
+export const alarmLink = (alarm) => streamLink(alarm.key, alarm.id);
+const toAlarm = (alarm, text) => html("a", { href: alarmLink(alarm), "data-focus": alarm.id }, text);
+
+export const severityChip = (severity) =>
+  chip(severity.toFixed(severity < 10 ? 2 : 0), severity >= 2 ? "high" : severity >= 1 ? "middle" : "");
+
+export function alarmColumns(settings, withKey) {
+  const changed = (alarm) => when(alarm.change_at);
+  return [
+    withKey && { name: "stream", title: "Stream", sortBy: (alarm) => alarm.key, cell: (alarm) => toAlarm(alarm, typed(alarm.key)) },
+    {
+      name: "changed", title: "Changed", sortBy: (alarm) => alarm.changed ?? position(alarm.change_at),
+      cell: withKey ? changed : (alarm) => toAlarm(alarm, changed(alarm)),
+    },
+    {
+      name: "detected", title: "Detected", sortBy: (alarm) => alarm.detected ?? position(alarm.detected_at),
+      cell: (alarm) => when(alarm.detected_at),
+    },
+    { name: "severity", title: "Severity", sortBy: (alarm) => alarm.severity, cell: (alarm) => severityChip(alarm.severity) },
+    {
+      name: "kind", title: "Kind", sortBy: (alarm) => alarm.kind,
+      cell: (alarm) => [kindName(alarm.kind), settings.statistic?.length > 1 && ` (${alarm.statistic})`, alarm.open && [" ", chip("open", "open")]],
+    },
+    { name: "moves", title: "What moved", cell: (alarm) => html("div", { class: "brief", title: alarm.moves }, typed(alarm.moves)) },
+  ].filter(Boolean);
+}
+
+export const stateText = (stream) =>
+  stream.state === "warming" ? `warming up: needs ${whole(stream.missing_history)} more` : stream.state;
+
+export const STREAM_COLUMNS = [
+  {
+    name: "stream", title: "Stream", sortBy: (stream) => stream.key,
+    cell: (stream) => html("a", { href: streamLink(stream.key), "data-focus": `stream ${stream.key}` }, typed(stream.key)),
+  },
+  { name: "state", title: "State", sortBy: stateText, cell: stateText },
+  { name: "observations", title: "Observations", sortBy: (stream) => stream.observations, cell: (stream) => whole(stream.observations) },
+  { name: "alarms", title: "Alarms", sortBy: (stream) => stream.alarms ?? 0, cell: (stream) => whole(stream.alarms ?? 0) },
+  {
+    name: "remarks", title: "Adjustments and warnings",
+    cell: ({ adjustments = [], warnings = [] }) => [adjustments.join("; "), warnings.map((text) => html("div", { class: "warned" }, text))],
+  },
+];

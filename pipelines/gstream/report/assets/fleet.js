@@ -1,0 +1,199 @@
+// The first page: the whole run. Its controls are made once, so that a live update never disturbs typing.
+import { STREAM_COLUMNS, alarmColumns, alarmLink } from "./columns.js";
+import { card, facts, hint, html, legend, notice, redraw, route, streamLink, typed } from "./dom.js";
+import { bucketName, counted, kindName, number, period, position, whole } from "./format.js";
+import { alarmsOverTime, lifeChart, statisticLegend } from "./series.js";
+import { sortedTable } from "./table.js";
+
+const GROUPS_SHOWN = 3;
+const STREAM_STATES = { monitored: "Monitored", warming: "Warming up", warned: "With warnings", expired: "Expired" };
+
+export function fleetView(source, isNew) {
+  let fleet, loneStream;
+  const parts = Object.fromEntries(["head", "overTime", "together", "tabs", "list", "about"].map((name) => [name, html("div")]));
+  const status = html("p", { class: "hint", role: "status" });
+  const select = (options) => html("select", {}, Object.entries({ "": "Any", ...options }).map(([value, text]) => html("option", { value }, text)));
+  const controls = {
+    q: ["Search", html("input", { type: "search", autocomplete: "off", spellcheck: "false" })],
+    severity: ["Least severity", html("input", { type: "number", min: 0, step: "any", placeholder: "0" }), "alarms"],
+    kind: ["Kind", select({ location: "Level", spread: "Spread" }), "alarms"],
+    open: ["Status", select({ yes: "Open", no: "Closed" }), "alarms"],
+    state: ["State", select(STREAM_STATES), "streams"],
+  };
+  const labels = Object.entries(controls).map(([name, [title, control]]) => {
+    control.id = `filter-${name}`;
+    control.addEventListener("input", () => choose({ [name]: control.value, page: null }));
+    return html("div", { class: name }, html("label", { for: control.id }, title), control);
+  });
+  const listing = html("section", { class: "card", tabindex: -1 }, parts.tabs, html("div", { class: "filters", role: "search" }, labels), status, parts.list);
+  const element = html("div", { class: "stack" }, parts.head, html("div", { class: "lead" }, parts.overTime, parts.together), listing, parts.about);
+
+  function choose(changes, afresh = false) {
+    const chosen = afresh ? new URLSearchParams() : route();
+    for (const [name, value] of Object.entries(changes)) value == null || value === "" ? chosen.delete(name) : chosen.set(name, value);
+    history.replaceState(null, "", `#${chosen}`);
+    drawChosen();
+    if ("page" in changes && listing.getBoundingClientRect().top < 0) listing.scrollIntoView();
+  }
+
+  function jumpToList(changes, afresh = true) {
+    choose(changes, afresh);
+    listing.focus({ preventScroll: true });
+    listing.scrollIntoView({ block: "nearest" });
+  }
+
+  function drawChosen() {
+    const chosen = route();
+    const tab = chosen.get("tab") === "streams" ? "streams" : "alarms";
+    const alarms = fleet.alarms.filter(alarmFilter(tab === "alarms" ? chosen : new URLSearchParams()));
+    const [all, rows] = tab === "alarms" ? [fleet.alarms, alarms] : [fleet.streams, fleet.streams.filter(streamFilter(chosen))];
+    Object.entries(controls).forEach(([name, [, control, onlyIn = tab]], i) => {
+      if (control !== document.activeElement) control.value = chosen.get(name) ?? "";
+      labels[i].hidden = onlyIn !== tab;
+    });
+    controls.q[1].placeholder = tab === "alarms" ? "Stream, or what moved" : "Stream, adjustment or warning";
+
+    redraw(parts.overTime, overTimeCard(fleet, loneStream, alarms, (from, to) => jumpToList({ tab: null, from, to, page: null }, tab !== "alarms")));
+    redraw(parts.tabs, html("h2", { class: "tabs" }, [["alarms", "Alarms", fleet.summary.alarms], ["streams", "Streams", fleet.stream_count]].map(([name, title, count]) =>
+      html("button", { "aria-pressed": String(name === tab), "data-focus": name, onclick: () => choose({ tab: name }, true) }, title, " ", html("span", {}, whole(count))))));
+    const isFiltered = [...Object.keys(controls), "from"].some((name) => chosen.has(name));
+    const isPartial = tab === "streams" && source.served && all.length < fleet.stream_count && chosen.has("q");
+    redraw(status, isFiltered && [
+      `${whole(rows.length)} of ${whole(all.length)} match`,
+      chosen.has("from") && `, with a change in ${period(chosen.get("from"), chosen.get("to") ?? chosen.get("from"))}`, ". ",
+      html("button", { class: "plain", onclick: () => jumpToList({ tab }) }, "Clear filters"),
+      isPartial && [" ", html("a", { href: streamLink(chosen.get("q")) }, "Look up this exact key")],
+    ]);
+    const table = tab === "alarms"
+      ? { label: "Alarms", columns: alarmColumns(fleet.settings, true), link: alarmLink, rowClass: (alarm) => isNew(alarm) && "new" }
+      : { label: "Streams", columns: STREAM_COLUMNS, link: (stream) => streamLink(stream.key) };
+    const sort = chosen.get("sort") ?? (tab === "alarms" ? "-detected" : "-alarms");
+    redraw(parts.list, rows.length
+      ? sortedTable({ ...table, rows, sort, page: parseInt(chosen.get("page")) || 1, change: choose })
+      : html("p", { class: "empty" }, all.length ? "Nothing matches." : `No ${tab}${fleet.summary.state === "running" ? " yet" : ""}.`));
+  }
+
+  async function load(latest) {
+    const lone = latest.stream_count === 1 && latest.streams[0] ? await source.stream(latest.streams[0].key) : null;
+    return () => {
+      [fleet, loneStream] = [latest, lone];
+      for (const alarm of fleet.alarms) {
+        alarm.changed ??= position(alarm.change_at);
+        alarm.detected ??= position(alarm.detected_at);
+      }
+      redraw(parts.head, html("div", { class: "stack" }, heading(fleet), tiles(fleet, jumpToList), notices(fleet, source)));
+      redraw(parts.together, fleet.stream_count > 1 && fleet.summary.alarms > 1 && togetherCard(fleet, (from, to) => jumpToList({ from, to, sort: "-severity" })));
+      redraw(parts.about, aboutCard(fleet));
+      drawChosen();
+      return element;
+    };
+  }
+  return { load };
+}
+
+function searcher(chosen) {
+  const words = (chosen.get("q") ?? "").toLowerCase().split(/\s+/).filter(Boolean);
+  return (...texts) => words.every((word) => texts.some((text) => text.toLowerCase().includes(word)));
+}
+
+function alarmFilter(chosen) {
+  const [matches, least, kind, open] = [searcher(chosen), Number(chosen.get("severity")) || 0, chosen.get("kind"), chosen.get("open")];
+  const [from, to] = [position(chosen.get("from") ?? -Infinity), position(chosen.get("to") ?? Infinity)];
+  return (alarm) => alarm.severity >= least && (!kind || alarm.kind === kind) && (!open || alarm.open === (open === "yes")) &&
+    alarm.changed >= from && alarm.changed <= to && matches(alarm.key, alarm.moves, kindName(alarm.kind));
+}
+
+function streamFilter(chosen) {
+  const [matches, state] = [searcher(chosen), chosen.get("state")];
+  return ({ key, state: own, adjustments = [], warnings = [] }) =>
+    (!state || (state === "warned" ? warnings.length : own === state)) && matches(key, ...adjustments, ...warnings);
+}
+
+function heading({ summary, settings, stream_count, streams_alarmed, clock }) {
+  const streams = stream_count === 1 ? "one stream" : `${whole(streams_alarmed)} of ${counted(stream_count, "stream")}`;
+  const nothing = summary.streams_monitored + summary.streams_expired ? "No change found" : "Nothing is monitored yet";
+  const { earliest, latest } = summary.times;
+  return html("header", {},
+    html("h1", { tabindex: -1, "data-focus": "title" }, summary.alarms ? `${counted(summary.alarms, "alarm")} in ${streams}` : nothing),
+    hint(observationText(settings), latest != null && clock.kind !== "none" && ` ${period(earliest, latest)}${clock.zone ? ` (${clock.zone})` : ""}.`));
+}
+
+function observationText({ key, every, grid, cells, count_by, edges, features, weight }) {
+  const list = (names) => typed(names.join(", "));
+  const amount = weight ? ["Totals of ", typed(weight)] : "Counts";
+  const what = grid ? [amount, ` on a ${cells} grid of `, list(grid)]
+    : count_by ? [amount, " by ", typed(count_by)]
+    : edges ? [amount, " on the network of ", list(edges)]
+    : [every ? "Means of " : "Rows of ", features && features.length <= 6 ? list(features) : "the features"];
+  return [what, every && `, per ${bucketName(every)}`, key && [", for each ", list(key)], "."];
+}
+
+function tiles({ summary }, jumpToList) {
+  const opening = (count, changes) => (count ? html("button", { class: "plain", "data-focus": JSON.stringify(changes), onclick: () => jumpToList(changes) }, whole(count)) : "0");
+  const expected = summary.expected_false_alarms;
+  const remarks = [[summary.streams_warned, "with warnings"], [summary.streams_expired, "expired"]].filter(([count]) => count);
+  return facts("tiles", [
+    ["Alarms", opening(summary.alarms, { tab: "alarms" }), `${whole(summary.alarms_open)} still open`],
+    ["Expected false alarms", number(expected, 2), expected == null ? "a fixed threshold promises no rate" : "if nothing had changed"],
+    ["Streams monitored", opening(summary.streams_monitored, { tab: "streams", state: "monitored" }),
+      remarks.map(([count, what]) => `${whole(count)} ${what}`).join(", ") || counted(summary.observations, "observation")],
+    ["Warming up", opening(summary.streams_warming, { tab: "streams", state: "warming" }),
+      summary.history_needed && `a stream needs ${counted(summary.history_needed, "observation")}`],
+  ]);
+}
+
+function notices(fleet, { served, kept }) {
+  const { summary, alarms, streams, stream_count } = fleet;
+  const lacking = [
+    [summary.alarms - alarms.length, summary.alarms, "alarms are not listed"],
+    [stream_count - streams.length, stream_count, "streams are not listed"],
+    ...(served ? [] : [[summary.alarms - kept.alarms, summary.alarms, "alarms have no charts"], [stream_count - kept.streams, stream_count, "streams have no chart"]]),
+  ].filter(([count]) => count > 0).map(([count, total, what]) => `${whole(count)} of ${whole(total)} ${what}`);
+  const remedy = served ? ["The JSON API has them all."] : [html("code", {}, "gstream serve"), " or a larger ", html("code", {}, "--max-mb"), " shows more."];
+  return [
+    summary.state === "stopped" && notice("warning", "This run was cut short. Running the same command again resumes it."),
+    !summary.streams_monitored && fleet.history_advice && notice("", fleet.history_advice),
+    lacking.length > 0 && notice("left-out", html("b", {}, served ? "Left out, to keep this page quick: " : `Left out, to keep this file under ${number(kept.megabytes)} MB: `),
+      `${lacking.join("; ")}. The most severe and the latest alarms were kept first. The totals count everything. `, remedy),
+  ];
+}
+
+function overTimeCard(fleet, lone, matching, choosePeriod) {
+  if (lone?.trace?.times.length) {
+    return Object.keys(lone.trace.statistics).map((statistic) =>
+      card(["Alarms over time", statisticLegend(statistic, false, lone.alarms > 0)], lifeChart(lone, statistic, fleet.clock)));
+  }
+  const isPart = matching.length < fleet.summary.alarms;
+  return fleet.summary.alarms > 0 &&
+    card(["Alarms over time", isPart && legend(["block", "in the table"], ["block before", "all"])], alarmsOverTime(fleet, matching, choosePeriod));
+}
+
+function togetherCard({ together, near }, choosePeriod) {
+  const items = together.map((group) => html("li", {},
+    html("button", { class: "plain", "data-focus": `group ${group.first}`, onclick: () => choosePeriod(group.first, group.last) },
+      `${counted(group.streams, "stream")}, ${period(group.first, group.last)}`),
+    html("div", { class: "brief" }, group.keys.map((key, i) => [i > 0 && ", ", typed(key)]), group.streams > group.keys.length && ", …"),
+    group.driver && html("div", { class: "brief" }, "Mostly in ", typed(group.driver))));
+  return card("Changed together",
+    items.length ? html("ul", { class: "groups" }, items.slice(0, GROUPS_SHOWN)) : null,
+    items.length > GROUPS_SHOWN && html("details", { "data-name": "groups" },
+      html("summary", { "data-focus": "groups" }, `${items.length - GROUPS_SHOWN} more`), html("ul", { class: "groups" }, items.slice(GROUPS_SHOWN))),
+    hint(items.length ? `Changes within ${near} observations of each other, more than chance explains.` : "No streams changed at the same time in greater numbers than chance explains."));
+}
+
+function aboutCard({ summary, settings, rows, history_advice }) {
+  const options = Object.entries(settings).filter(([, value]) => value !== false).map(([name, value]) =>
+    [html("code", {}, `--${name.replaceAll("_", "-")}`, value !== true && [" ", typed(String(value))]), " "]);
+  return card("About this run",
+    facts("terms", [
+      ["Rows", [typed(rows), "."]],
+      summary.expected_false_alarms != null && ["False alarms", `An unchanged stream raises one in ${whole(summary.arl)} observations, on average.`],
+      summary.alarms_provisional > 0 && ["Provisional", `${counted(summary.alarms_provisional, "alarm")} came in the last bucket, which more records could still change.`],
+      history_advice && ["Warming up", history_advice],
+      ...summary.notes.map((note) => ["Note", typed(note)]),
+      ["Severity", "1 is a shift of one standard deviation in every feature, or a doubled or halved spread."],
+      ["Kind", "Level: the values moved. Spread: they vary more or less than they did."],
+      ["Open", "The time of the change and its drivers may still be refined."],
+    ]),
+    html("details", { "data-name": "settings" }, html("summary", { "data-focus": "settings" }, "Settings"), html("p", { class: "options" }, options)));
+}

@@ -1,0 +1,92 @@
+"""The documents behind a stream's page: the stream over its life, and the evidence for one alarm."""
+
+import base64
+from dataclasses import asdict
+
+import numpy as np
+
+from gstream.report.documents import Document, rounded, rounded_pair
+from gstream.report.overview import alarm_row
+from gstream.report.reader import RunReader
+from gstream_kernels.change import Evidence, Trace
+from gstream_operators.observing.grid import Grid
+from gstream_operators.observing.options import ObservationOptions
+
+MOST_ALARMS_PER_STREAM = 1000
+
+
+def stream_details(run: RunReader, key: str) -> Document | None:
+    if (stream := next(run.streams(key), None)) is None:
+        return None
+    stored = run.trace(key)
+    return asdict(stream) | {
+        "trace": _trace(run, Trace.from_bytes(stored)) if stored else None,
+        "latest_alarms": [alarm_row(alarm) for alarm in list(run.alarms(key))[-MOST_ALARMS_PER_STREAM:]],
+    }
+
+
+def alarm_details(run: RunReader, alarm_id: str) -> Document | None:
+    alarm, stored = run.alarm(alarm_id), run.evidence(alarm_id)
+    if alarm is None or stored is None:
+        return None
+    evidence, columns = Evidence.from_bytes(stored[0]), stored[1]
+    means = map(rounded_pair, evidence.before.tolist(), evidence.after.tolist())
+    return alarm.to_dict() | {
+        "moves": alarm.moves,
+        "evidence": {
+            "count_before": evidence.count_before,
+            "count_after": evidence.count_after,
+            "statistic": {
+                "times": list(map(run.when, evidence.value_times.tolist())),
+                "values": list(map(rounded, evidence.values.tolist())),
+            },
+            "heatmap": {
+                "times": list(map(run.when, evidence.heatmap_times.tolist())),
+                "split": evidence.split,
+                "shades": base64.b64encode(evidence.heatmap.tobytes()).decode(),
+            },
+            "layout": _layout(run, alarm.key, evidence, columns),
+            "columns": [
+                column | {"before": before, "after": after}
+                for column, (before, after) in zip(columns, means, strict=True)
+            ],
+        },
+    }
+
+
+def _trace(run: RunReader, trace: Trace) -> Document:
+    return {
+        "stride": trace.stride,
+        "times": list(map(run.when, trace.times.tolist())),
+        "statistics": {
+            name: {"values": list(map(rounded, values)), "thresholds": list(map(rounded, thresholds))}
+            for name, values, thresholds in zip(
+                trace.statistics, trace.values.tolist(), trace.thresholds.tolist(), strict=True
+            )
+        },
+    }
+
+
+def _layout(run: RunReader, key: str, evidence: Evidence, columns: list[Document]) -> Document:
+    """How an observation's values are arranged, which decides how they are drawn."""
+    settings, plan = run.settings(), run.read_plan
+    numbers = evidence.columns.tolist()
+    if settings.get("grid"):
+        grid = Grid(*ObservationOptions(cells=settings["cells"]).grid_shape())
+        bounds = next((stream.bounds for stream in run.streams(key)), None)
+        if bounds and columns:
+            west, south, east, north = bounds
+            # A key that expired and came back has had other bounds since.
+            if grid.describe(numbers[0], (west, south, east, north)) != columns[0]:
+                bounds = None
+        return {"form": "grid", "columns": grid.columns, "rows": grid.rows, "bounds": bounds}
+    if settings.get("edges"):
+        return {"form": "edges", "undirected": settings["undirected"]}
+    if settings.get("count_by") or plan is None or not columns:
+        return {"form": "categories"}
+    if len(plan.shape) == 2:
+        rows, across = np.divmod(numbers, plan.shape[1])
+        for column, row, place in zip(columns, rows.tolist(), across.tolist(), strict=True):
+            column |= {"row": row, "column": place}
+        return {"form": "image", "rows": plan.shape[0], "columns": plan.shape[1]}
+    return {"form": "features", "count": plan.feature_count}

@@ -1,0 +1,132 @@
+"""The document behind the first page: the whole fleet, in a bounded size."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from itertools import chain, islice
+
+import numpy as np
+
+from gstream.report.documents import Document, as_many_as_fit, rounded
+from gstream.report.reader import RunReader, position
+from gstream.report.together import NEAR, changed_together
+from gstream_kernels.change import Trace
+from gstream_operators.alarms import StoredAlarm
+from gstream_operators.store.view import Mark, StreamReport, Summary
+
+_BINS = 120
+_KEYS_NAMED = 8
+_ALARMS_READ_PER_GROUP = 100
+_TRACES_SAMPLED = 15
+
+
+def overview(run: RunReader, room: float) -> Document:
+    """Its lists of alarms and of streams take at most `room` bytes together."""
+    summary, marks, reports = run.summary(), run.marks(), sorted(run.streams(), key=_need_of_attention)
+    streams = as_many_as_fit(map(_stream_row, reports), 0.4 * room)
+    alarms = as_many_as_fit(map(alarm_row, _read(run, _by_interest(marks))), 0.6 * room)
+    changes = [position(mark.change_at) for mark in marks]
+    ends = _ends(run, summary, reports, changes)
+    step = _step(run, reports)
+    plan = run.read_plan
+    return {
+        "name": run.folder.resolve().name,
+        "clock": {"kind": plan.clock if plan else "none", "zone": plan and plan.timezone},
+        "settings": run.settings(),
+        "summary": summary_document(summary),
+        "rows": summary.rows.describe(),
+        "history_advice": summary.history_advice,
+        "timeline": _timeline(run, changes, ends, step),
+        "near": NEAR,
+        "together": list(_groups(run, marks, changes, step, ends[1] - ends[0])) if len(reports) > 1 else [],
+        "stream_count": len(reports),
+        "streams_alarmed": len({mark.key for mark in marks}),
+        "streams": streams,
+        "alarms": alarms,
+    }
+
+
+def summary_document(summary: Summary) -> Document:
+    return asdict(summary) | {"rows": {"read": summary.rows.read} | asdict(summary.rows)}
+
+
+def alarm_row(alarm: StoredAlarm) -> Document:
+    names = ("id", "key", "change_at", "detected_at", "statistic", "kind", "open", "moves")
+    return {name: getattr(alarm, name) for name in names} | {"severity": rounded(alarm.severity)}
+
+
+def _stream_row(stream: StreamReport) -> Document:
+    """What is zero or empty is left out."""
+    names = ("missing_history", "alarms", "adjustments", "warnings")
+    always = {"key": stream.key, "state": stream.state, "observations": stream.observations}
+    return always | {name: value for name in names if (value := getattr(stream, name))}
+
+
+def _need_of_attention(stream: StreamReport) -> tuple[int, bool, bool]:
+    return -stream.alarms, not stream.warnings, stream.state != "warming"
+
+
+def _by_interest(marks: Sequence[Mark]) -> list[Mark]:
+    """The latest and the most severe in turn, so that a list cut short has both."""
+    by_severity = sorted(marks, key=lambda mark: -mark.severity)
+    return list(dict.fromkeys(chain.from_iterable(zip(by_severity, reversed(marks), strict=True))))
+
+
+def _read(run: RunReader, marks: Sequence[Mark]) -> Iterator[StoredAlarm]:
+    return (alarm for mark in marks if (alarm := run.alarm(mark.id)))
+
+
+def _ends(
+    run: RunReader, summary: Summary, streams: Sequence[StreamReport], changes: Sequence[int]
+) -> tuple[int, int]:
+    """The run's first and last time."""
+    if run.read_plan and run.read_plan.clock != "none" and "latest" in summary.times:
+        known = [position(summary.times[name]) for name in ("earliest", "latest")]
+    else:
+        known = [0, max((stream.observations for stream in streams), default=0)]
+    return min([*known, *changes]), max([*known, *changes])
+
+
+def _step(run: RunReader, streams: Sequence[StreamReport]) -> float:
+    """The usual time from one observation to the next."""
+    gaps = []
+    for stream in islice((stream for stream in streams if stream.monitored > 1), _TRACES_SAMPLED):
+        if (stored := run.trace(stream.key)) and len((trace := Trace.from_bytes(stored)).times) > 1:
+            gaps.append(np.median(np.diff(trace.times)) / trace.stride)
+    return max(1.0, float(np.median(gaps))) if gaps else 1.0
+
+
+def _timeline(run: RunReader, changes: Sequence[int], ends: tuple[int, int], step: float) -> Document:
+    """Every alarm, counted by the time of its change in bins of whole steps."""
+    first, last = ends
+    width = math.ceil(step * math.ceil((last - first + 1) / step / _BINS))
+    # Each time lies half a step inside its bin, and so stays there when the clocks change by an hour.
+    start = changes[0] - math.ceil((changes[0] - first) / step) * step if changes else first
+    edges = int(start - step // 2) + width * np.arange((last - int(start - step // 2)) // width + 2)
+    counts = np.bincount(np.searchsorted(edges, changes, side="right") - 1, minlength=len(edges) - 1)
+    return {
+        "edges": [run.when(edge) for edge in edges.tolist()],
+        "firsts": [run.when(edge + int(step // 2)) for edge in edges[:-1].tolist()],
+        "lasts": [run.when(edge + int(step // 2) - int(step)) for edge in edges[1:].tolist()],
+        "counts": counts.tolist(),
+    }
+
+
+def _groups(
+    run: RunReader, marks: Sequence[Mark], changes: Sequence[int], step: float, span: int
+) -> Iterator[Document]:
+    for group in changed_together(changes, [mark.key for mark in marks], step, span):
+        members = [marks[member] for member in group.members]
+        worst = sorted(members, key=lambda mark: -mark.severity)
+        keys = list(dict.fromkeys(mark.key for mark in worst))
+        read = list(_read(run, worst[:_ALARMS_READ_PER_GROUP]))
+        leaders = Counter(alarm.drivers[0]["name"] for alarm in read if alarm.drivers).most_common(1)
+        yield {
+            "first": members[0].change_at,
+            "last": members[-1].change_at,
+            "streams": len(keys),
+            "keys": [key[:80] for key in keys[:_KEYS_NAMED]],
+            "by_chance": rounded(group.by_chance, 2),
+            "driver": next((name[:200] for name, count in leaders if 2 * count > len(read)), None),
+        }
