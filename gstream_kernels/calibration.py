@@ -1,6 +1,5 @@
 """Sets a stream's threshold from its history, by the method that the rule names."""
 
-
 import numpy as np
 
 from gstream_kernels.arrays import Floats, Singles

@@ -88,6 +88,12 @@ class Change:
         return cls(**state)
 
 
+class HistoryCheck(NamedTuple):
+    split: int  # The time of the history's last change, or else of its likeliest split.
+    p_value: float | None  # None where dependence makes it meaningless.
+    holds_change: bool
+
+
 class StreamStatus(NamedTuple):
     observations: int
     monitored: int  # Observations at which an alarm could have been raised.
@@ -95,5 +101,6 @@ class StreamStatus(NamedTuple):
     thresholds: dict[str, float]
     adjustments: tuple[str, ...]
     warnings: tuple[str, ...]
-    history_change: int | None  # The time of a change within the history.
+    history: HistoryCheck | None
+    thinning: int  # 1 if the adjusted window looks independent; else how far to thin it.
     duplicated_share: float  # Of the window's observations, those whose neighbours are all copies of them.

@@ -1,6 +1,7 @@
 """The check that the paper makes before monitoring: does the history itself hold a change?"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,8 @@ MOST_CHECKED = 1000
 _LEAST_CHECKED = 20
 _SHUFFLES = 999
 """A change is believed if it beats this many shuffles, which one unchanged history in 1,000 does."""
+_WORTH_A_LOOK = 3.5
+"""A value of M that shuffles often reach."""
 _LEVELS = 4
 """Two means, at the split that suits them best, hide about as much dependence as four would."""
 _CLEAR = 7.0
@@ -27,21 +30,34 @@ _CLEAR = 7.0
 Learn = Callable[[Batch, int], Adjustment | None]
 
 
-def latest_change(rule: Rule, kind: MetricKind, history: Batch, learn: Learn) -> int:
-    """The first row after the history's last change, or 0 if it holds none."""
-    start = 0
-    while len(history.times) - start >= _LEAST_CHECKED and (
-        found := _change(rule, kind, history.cut(start), learn)
-    ):
-        start += found
-    return start
+class Finding(NamedTuple):
+    split: int  # The first row after the likeliest change.
+    p_value: float | None  # None where dependence makes shuffles meaningless.
+    believed: bool
 
 
-def _change(rule: Rule, kind: MetricKind, history: Batch, learn: Learn) -> int:
-    adjustment = learn(history, 1)
+def latest_change(
+    rule: Rule, kind: MetricKind, history: Batch, adjustment: Adjustment | None, learn: Learn
+) -> Finding | None:
+    """The history's last change, or else its likeliest split. `adjustment` is learnt from all of it."""
+    if len(history.times) < _LEAST_CHECKED:
+        return None
+    found = _check(rule, kind, history, adjustment, learn)
+    if found.believed:
+        rest = history.cut(found.split)
+        later = latest_change(rule, kind, rest, learn(rest, 1), learn)
+        if later and later.believed:
+            return later._replace(split=found.split + later.split)
+    return found
+
+
+def _check(
+    rule: Rule, kind: MetricKind, history: Batch, adjustment: Adjustment | None, learn: Learn
+) -> Finding:
     scanner = _scanner(rule, kind, adjustment.comparable(history) if adjustment else history.rows)
-    split = _significant_split(scanner)
-    if split and adjustment and adjustment.filters:
+    first_look = scan_for_change(scanner, shuffles=0)
+    split = first_look.index
+    if first_look.value > _WORTH_A_LOOK and adjustment and adjustment.filters:
         # A step looks like dependence, and dependence like a step. So take the step out, learn what
         # dependence is left, and see whether the step outlasts a filter for that.
         levelled = history.rows.copy()
@@ -49,12 +65,13 @@ def _change(rule: Rule, kind: MetricKind, history: Batch, learn: Learn) -> int:
         adjustment = learn(history._replace(rows=levelled), _LEVELS)
         if adjustment and adjustment.filters:
             rows, sound = adjustment.replay(Regimes.unchanged(history))
-            enough = len(rows) - sound >= _LEAST_CHECKED
-            split = _significant_split(_scanner(rule, kind, rows[sound:]), _CLEAR) if enough else 0
-            return split and sound + split
-    elif split and thinning_needed(scanner, split) > 1:
-        return 0  # Shuffles say nothing about dependent data, and there is no filter to make it independent.
-    return split
+            if len(rows) - sound < _LEAST_CHECKED:
+                return Finding(split, None, False)
+            found = _shuffled(_scanner(rule, kind, rows[sound:]), _CLEAR)
+            return found._replace(split=sound + found.split)
+    elif first_look.value > _WORTH_A_LOOK and thinning_needed(scanner, split) > 1:
+        return Finding(split, None, False)
+    return _shuffled(scanner, _WORTH_A_LOOK)
 
 
 def _scanner(rule: Rule, kind: MetricKind, rows: Floats) -> Scanner:
@@ -66,6 +83,6 @@ def _scanner(rule: Rule, kind: MetricKind, rows: Floats) -> Scanner:
     return scanner
 
 
-def _significant_split(scanner: Scanner, least: float = 0.0) -> int:
-    found = scan_for_change(scanner, _SHUFFLES, give_up_at=1)
-    return found.index if found.p_value < 1 / _SHUFFLES and found.value > least else 0
+def _shuffled(scanner: Scanner, least: float) -> Finding:
+    found = scan_for_change(scanner, _SHUFFLES, give_up_at=4)
+    return Finding(found.index, found.p_value, found.p_value < 1 / _SHUFFLES and found.value > least)

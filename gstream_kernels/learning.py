@@ -9,6 +9,7 @@ from gstream_kernels.adjusting.dials import LEAST_TURNS, Dial, dials_for
 from gstream_kernels.adjusting.regimes import Regimes
 from gstream_kernels.arrays import Floats
 from gstream_kernels.calibration import Calibration, resampled, threshold_by_simulation
+from gstream_kernels.change import HistoryCheck
 from gstream_kernels.closeness import thinning_needed
 from gstream_kernels.history import MOST_CHECKED, latest_change
 from gstream_kernels.metrics import PAIRWISE
@@ -28,7 +29,7 @@ _STORED = (
     "threshold",
     "regime",
     "due",
-    "history_change",
+    "thinning",
     "clocked",
     "counts",
     "_changes",
@@ -50,7 +51,8 @@ class Learner:
         self.threshold = np.inf
         self.regime = 0  # The first observation since the latest change.
         self.due = rule.history  # The count of observations at which to learn next.
-        self.history_change: int | None = None  # The time of a change within the history.
+        self.history: HistoryCheck | None = None
+        self.thinning = 1  # What would make the window look independent.
         self.warnings: tuple[str, ...] = ()
         self.clocked = self.counts = False
         self._dials: list[Dial] = []
@@ -77,14 +79,17 @@ class Learner:
     def learn(self) -> None:
         """Learn from all that has been seen of the regime. Call it when `due` observations have come."""
         rule, past = self._rule, self.past
-        if self.view is None:
-            self._plan_cycles()
-            self._check_history()
-        if not self._settled or past.count in self._milestones():
+        if self.view is None or not self._settled or past.count in self._milestones():
             adjusted = self.view and self.view.adjustment
+            if self.view is None:
+                self._plan_cycles()
             regimes = self._regimes(past.count)
-            self._adopt(self._adjustment(regimes), regimes)
-            if not self._settled or adjusted or (self.view and self.view.adjustment):
+            adjustment = self._adjustment(regimes)
+            if self.view is None and self._check_history(regimes.past, adjustment):
+                regimes = self._regimes(past.count)
+                adjustment = self._adjustment(regimes)
+            self._adopt(adjustment, regimes)
+            if not self._settled or adjusted or adjustment:
                 self._calibration.indices.clear()
                 self._calibrate()
         else:
@@ -141,20 +146,24 @@ class Learner:
             most = max(room, TURNS_TO_STAND_ALONE * dial.slots) if rule.periods else room
             past.keep = max(past.keep, min(_TURNS_KEPT * dial.slots + rule.window, most))
 
-    def _check_history(self) -> None:
-        past = self.past
-        first = max(past.first, past.count - max(MOST_CHECKED, self._rule.window))
+    def _check_history(self, history: Batch, adjustment: Adjustment | None) -> bool:
+        """Starts the regime after the history's last change, if it holds one."""
 
         def learn(batch: Batch, levels: int) -> Adjustment | None:
+            unchanged = Regimes.unchanged(batch)
             return (
-                Adjustment.learn(Regimes.unchanged(batch), self._dials, self._one_unit, None, levels)
+                Adjustment.learn(unchanged, self._dials, self._one_unit, None, levels)
                 if self._adjusts
                 else None
             )
 
-        if found := latest_change(self._rule, self.kind, self._between(first, past.count), learn):
-            self.regime = first + found
-            self.history_change = past.time(self.regime)
+        history = history.cut(-max(MOST_CHECKED, self._rule.window))
+        if not (found := latest_change(self._rule, self.kind, history, adjustment, learn)):
+            return False
+        self.history = HistoryCheck(int(history.times[found.split]), found.p_value, found.believed)
+        if found.believed:
+            self.regime = self.past.count - len(history.times) + found.split
+        return found.believed
 
     @property
     def _one_unit(self) -> bool:
@@ -198,7 +207,7 @@ class Learner:
 
     def _warnings(self, view: View) -> tuple[str, ...]:
         rule, count, found = self._rule, self.past.count, []
-        if self.history_change is not None:
+        if self.history and self.history.holds_change:
             found.append(
                 self.warnings[0]
                 if self.warnings
@@ -206,13 +215,14 @@ class Learner:
                 "The stream is calibrated on what follows it, once that fills the window."
             )
         split = max(0, self.regime - count + rule.window, view.sound - count + rule.window)
-        if (gap := thinning_needed(view.scanner, split)) > 1:
+        self.thinning = thinning_needed(view.scanner, split)
+        if self.thinning > 1:
             remedy = "Give a longer history, or thin" if self._adjusts else "Thin"
             if self.kind.follows_differences and not self._adjusts:
                 remedy = "Let adjust be auto, or thin"
             found.append(
                 "Observations that are close in time are alike, so false alarms will come more often than "
-                f"chosen. {remedy} the stream: thin={gap * rule.thin}."
+                f"chosen. {remedy} the stream: thin={self.thinning * rule.thin}."
             )
         if view.adjustment and view.adjustment.cycles and count < LEAST_TURNS * self._dials[-1].slots:
             longest = self._dials[-1]
@@ -225,6 +235,7 @@ class Learner:
     def state(self) -> State:
         return {name.lstrip("_"): getattr(self, name) for name in _STORED} | {
             "pairwise": self.kind.pairwise,
+            "history": self.history,
             "warnings": self.warnings,
             "dials": self._dials,
             "indices": self._calibration.indices,
@@ -235,6 +246,7 @@ class Learner:
     def restore(self, state: State) -> None:
         for name in _STORED:
             setattr(self, name, state[name.lstrip("_")])
+        self.history = state["history"] and HistoryCheck(*state["history"])
         self.kind = PAIRWISE if state["pairwise"] else self.kind
         self.warnings, self._dials = tuple(state["warnings"]), [Dial(*dial) for dial in state["dials"]]
         self._calibration.indices = state["indices"]

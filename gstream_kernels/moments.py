@@ -1,6 +1,5 @@
 """What a history's graph says about the statistics when the order of its observations is random."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -8,19 +7,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gstream_kernels.arrays import Floats, Ints
-from gstream_kernels.compiling import kernel
+from gstream_kernels.compiling import hot_kernel, kernel
 from gstream_kernels.scanner import Neighbours
 
-# The ways in which two or three edges can share nodes. Each connected part is (edges, nodes).
-_PAIRS = [[(2, 2)], [(2, 3)], [(1, 2), (1, 2)]]  # one pair of nodes, a wedge, apart
-_TRIPLES = [
-    [(3, 2)],  # one pair of nodes
-    [(3, 3)],  # a wedge with one side twice, or a triangle
-    [(3, 4)],  # a star or a path
-    [(2, 2), (1, 2)],  # one pair twice, and an edge apart
-    [(2, 3), (1, 2)],  # a wedge, and an edge apart
-    [(1, 2), (1, 2), (1, 2)],  # all apart
-]
+# The ways in which one, two or three edges can share nodes. Each connected part is (edges, nodes).
+_SHAPES = np.array(
+    [
+        [(1, 2), (0, 0), (0, 0)],  # One edge.
+        [(2, 2), (0, 0), (0, 0)],  # Two: on one pair of nodes,
+        [(2, 3), (0, 0), (0, 0)],  # a wedge,
+        [(1, 2), (1, 2), (0, 0)],  # or apart.
+        [(3, 2), (0, 0), (0, 0)],  # Three: on one pair of nodes,
+        [(3, 3), (0, 0), (0, 0)],  # a wedge with one side twice or a triangle,
+        [(3, 4), (0, 0), (0, 0)],  # a star or a path,
+        [(2, 2), (1, 2), (0, 0)],  # one pair twice and an edge apart,
+        [(2, 3), (1, 2), (0, 0)],  # a wedge and an edge apart,
+        [(1, 2), (1, 2), (1, 2)],  # or all apart.
+    ]
+)
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ class GraphSummary:
             q=float(np.mean(in_degree**2)) - k,
             p1=float(adjacency[runner_up, np.arange(size)].mean()),
             q1=float(in_degree[runner_up].mean()),
-            clumping=_clumping(np.nonzero(adjacency)[1].reshape(size, k).copy()) / math.sqrt(pairs[0]),
+            clumping=_clumping(np.flatnonzero(adjacency).reshape(size, k) % size) / math.sqrt(pairs[0]),
             pairs=pairs,
             triples=triples,
         )
@@ -73,10 +77,10 @@ class GraphSummary:
         """The exact skewness of W, D or Z at the splits x. It is 0 where the statistic is undefined."""
         y, ones = self.size - x, np.ones_like(x)
         weights = {"W": ((y - 1) / self.size, (x - 1) / self.size), "D": (ones, -ones), "Z": (ones, ones)}
-        sides = _Sides(self.size, x, *weights[statistic])
-        mean = self.k * self.size * sides.expect([(1, 2)])
-        second = sum(count * sides.expect(shape) for count, shape in zip(self.pairs, _PAIRS, strict=True))
-        third = sum(count * sides.expect(shape) for count, shape in zip(self.triples, _TRIPLES, strict=True))
+        counts = np.concatenate([[self.k * self.size], self.pairs, self.triples])
+        moments = np.zeros((3, len(x)))
+        _add_moments(_SHAPES, counts, self.size, x, *weights[statistic], moments)
+        mean, second, third = moments
         variance = second - mean**2
         defined = variance > 1e-12 * (1 + second)
         return (
@@ -85,28 +89,29 @@ class GraphSummary:
         )
 
 
-class _Sides:
-    """Expectations for a statistic that gives one weight to edges before a split and one to edges after."""
+@hot_kernel
+def _add_moments(
+    shapes: Ints, counts: Floats, size: int, splits: Floats, before: Floats, after: Floats, moments: Floats
+) -> None:
+    """The first three moments of a statistic that weighs edges before a split one way, and after it another.
 
-    def __init__(self, size: int, x: Floats, before: Floats, after: Floats) -> None:
-        self._weights = before, after
-        steps = np.arange(6.0)[:, None]
-        # Row n holds the ways to place n given nodes, in order: before, after, or anywhere.
-        self._ways = [
-            np.vstack([np.ones_like(x), np.cumprod(room - steps, axis=0)]) for room in (x, size - x)
-        ]
-        self._all_ways = np.concatenate([[1.0], np.cumprod(size - steps)])
-
-    def expect(self, parts: list[tuple[int, int]]) -> Floats:
-        """Edges count only if each connected part lies wholly on one side."""
-        total = np.zeros_like(self._weights[0])
-        for sides in itertools.product((0, 1), repeat=len(parts)):
-            nodes, weight = [0, 0], np.ones_like(total)
-            for side, (part_edges, part_nodes) in zip(sides, parts, strict=True):
-                nodes[side] += part_nodes
-                weight = weight * self._weights[side] ** part_edges
-            total += weight * self._ways[0][nodes[0]] * self._ways[1][nodes[1]] / self._all_ways[sum(nodes)]
-        return total
+    Edges count only if each of their connected parts lies wholly on one side.
+    """
+    for at, x in enumerate(splits):
+        for shape in range(len(shapes)):
+            for sides in range(8):  # One bit for each part.
+                term, edges, placed, placed_after = counts[shape], 0, 0, 0
+                for part in range(3):
+                    is_after = sides >> part & 1
+                    term *= not (is_after and shapes[shape, part, 0] == 0)
+                    for _ in range(shapes[shape, part, 0]):
+                        term *= after[at] if is_after else before[at]
+                        edges += 1
+                    for _ in range(shapes[shape, part, 1]):
+                        room = size - x - placed_after if is_after else x - (placed - placed_after)
+                        term *= room / (size - placed)
+                        placed, placed_after = placed + 1, placed_after + is_after
+                moments[edges - 1, at] += term
 
 
 @kernel

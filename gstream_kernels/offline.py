@@ -43,13 +43,15 @@ def scan_for_change(
         profile.values[M, size - scale.max_lag : size - scale.min_lag + 1].max() for profile in profiles
     )
     value = float(value)
-    if not any(profile.values[W].any() for profile in profiles):  # All distances tie.
-        return Location(index, 1.0, 0.0)
+    if not shuffles or not any(
+        profile.values[W].any() for profile in profiles
+    ):  # W is 0 if all distances tie.
+        return Location(index, 1.0, value)
     graphs, profile = new_graphs(len(profiles), size), new_profile(size)
     targets = np.zeros((len(profiles), size, max(scale.k for scale in scanner.scales)), np.int64)
     for at, (k, *_) in enumerate(scanner.scales):
         adjacency = scanner.neighbours(at).adjacency
-        targets[at, :, :k] = np.nonzero(adjacency)[1].reshape(size, k)
+        targets[at, :, :k] = np.flatnonzero(adjacency).reshape(size, k) % size
         graphs.totals[at, [K, SIZE, MUTUAL]] = k, size, np.sum(adjacency & adjacency.T) // 2
 
     random = np.random.default_rng(seed)

@@ -55,11 +55,12 @@ class Scanner:
             np.zeros(capacity, np.int32),
         )
         self._graphs = new_graphs(len(scales), capacity)
-        self._splits = np.array([(size - scale.max_lag, size - scale.min_lag) for scale in scales])
+        splits = np.array([(size - scale.max_lag, size - scale.min_lag) for scale in scales])
+        self._state = (*self._window, *self._graphs, splits, xi)
 
     def fill(self, rows: Singles, position: int, tags: SmallInts | None = None) -> None:
         """Start from a full window whose first observation is number `position`."""
-        fill_window(self._window, rows.view(np.int32), position)
+        fill_window(self._window, rows, position)
         if tags is not None:
             self._window.tags[np.arange(position, position + self.size) % len(self._window.tags)] = tags
         self.position = position + self.size
@@ -72,17 +73,7 @@ class Scanner:
         Returns their peaks, as [row, scale, statistic], in memory that the next call overwrites.
         """
         profile, peaks = _workspace(threading.get_ident(), self.size, len(self.scales))
-        taken = advance(
-            self._window,
-            self._graphs,
-            rows[:CHUNK].view(np.int32),
-            self.position,
-            self._splits,
-            self.xi,
-            limits,
-            profile,
-            peaks,
-        )
+        taken = advance(self._state, rows, self.position, limits, profile, peaks)
         self.position += taken
         return peaks[:taken]
 

@@ -1,8 +1,10 @@
 """The kernels that move graphs along a stream of distance rows and read their statistics."""
 
+from typing import Any
+
 import numpy as np
 
-from gstream_kernels.arrays import Floats, Ints, SmallInts
+from gstream_kernels.arrays import Floats, Ints, Singles
 from gstream_kernels.compiling import hot_kernel
 from gstream_kernels.graph import SIZE, Graphs, build, graph_at, slide
 from gstream_kernels.statistics import Z, fill_profile, largest
@@ -11,26 +13,26 @@ from gstream_kernels.window import BLOCK, Window, enter, next_in_rank, rank
 
 @hot_kernel
 def advance(
-    window: Window,
-    graphs: Graphs,
-    rows: SmallInts,
+    state: tuple[Any, ...],
+    rows: Singles,
     position: int,
-    splits: Ints,
-    xi: float,
     limits: Floats,
     profile: Floats,
     peaks: Floats,
 ) -> int:
     """Take in observations `position` onwards until one takes a statistic above its limit. Returns how many.
 
-    `rows` are their distances. `splits` holds each graph's first and last x. A limit of NaN marks a
-    statistic that is not wanted. `peaks[i, graph, statistic]` receives the maximum over the splits.
+    `state` is a Window's fields, a Graphs', each graph's first and last x, and xi: numba takes in a plain
+    tuple far faster than named ones. `rows` are the distances. A limit of NaN marks a statistic that is not
+    wanted. `peaks[i, graph, statistic]` receives the maximum over the splits.
     """
+    window, graphs = Window(state[0], state[1], state[2]), Graphs(state[3], state[4], state[5])
+    splits, xi = state[6], state[7]
     capacity = len(window.tags)
     done = 0
-    while done < len(rows):
+    while done < min(len(rows), len(peaks)):
         start = (position + done) % capacity
-        count = min(BLOCK, len(rows) - done, capacity - start)
+        count = min(BLOCK, len(rows) - done, len(peaks) - done, capacity - start)
         enter(window, rows[done : done + count], position + done)
         for slot in range(start, start + count):
             crossed = False
@@ -52,7 +54,7 @@ def advance(
 
 
 @hot_kernel
-def fill_window(window: Window, rows: SmallInts, position: int) -> None:
+def fill_window(window: Window, rows: Singles, position: int) -> None:
     for i in range(len(rows)):
         enter(window, rows[i : i + 1], position + i)
 

@@ -151,7 +151,8 @@ class Stream:
             thresholds={name: learner.threshold for name, learner in learners.items() if learner.view},
             adjustments=view.adjustment.descriptions if view and view.adjustment else (),
             warnings=self.warnings,
-            history_change=first.learner.history_change,
+            history=first.learner.history,
+            thinning=first.learner.thinning,
             duplicated_share=view.scanner.duplicated_share() if view else 0.0,
         )
 

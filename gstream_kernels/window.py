@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gstream_kernels.arrays import SmallInts
+from gstream_kernels.arrays import Singles, SmallInts
 from gstream_kernels.compiling import inline, routine
 from gstream_kernels.lanes import (
     LANES,
@@ -58,7 +58,7 @@ def slot_before(slot: int, capacity: int) -> int:
 
 
 @routine
-def enter(window: Window, rows: SmallInts, position: int) -> None:
+def enter(window: Window, rows: Singles, position: int) -> None:
     """Enter the distance rows of observations `position` onwards: at most BLOCK, within one turn of the ring.
 
     A row need only be right at the slots of the observations before it in its window.
@@ -67,13 +67,13 @@ def enter(window: Window, rows: SmallInts, position: int) -> None:
     start, count = position % capacity, len(rows)
     for other in range(capacity):
         for i in range(count):
-            distances[other, np.uintp(start + i)] = rows[i, other]
+            distances[other, np.uintp(start + i)] = np.float32(rows[i, other]).view(np.int32)
     for i in range(count):
         slot = np.uintp(start + i)
         for other in range(capacity):
-            distances[slot, other] = rows[i, other]
+            distances[slot, other] = np.float32(rows[i, other]).view(np.int32)
         for earlier in range(start, start + i):
-            distances[earlier, slot] = rows[i, earlier]
+            distances[earlier, slot] = np.float32(rows[i, earlier]).view(np.int32)
         distances[slot, slot] = ABSENT
         _mark(window, position + i)
 

@@ -268,7 +268,7 @@ def _power_iteration(rows: Floats, directions: Floats) -> None:
     for direction in directions:
         for feature in range(len(direction)):
             direction[feature] = 1 + math.sin(feature * 12.9898)
-        for _ in range(12):
+        for _ in range(8):
             following[:] = 0
             for row in rows:
                 score = _dot(row, direction)

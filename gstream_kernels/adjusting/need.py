@@ -18,11 +18,12 @@ def predictable(values: Floats, guesses: Floats, bias: Floats | float) -> Flags:
     however the features are related. Centring makes the products negative by `bias` variances each.
     A weak effect in many features counts for all of them, since the graph sees their sum.
     """
-    variances = np.mean(values * values, axis=0)
-    products = values * guesses + np.reshape(bias, (-1, 1)) * variances
+    variances = np.einsum("ij,ij->j", values, values) / len(values)
+    products = values * guesses
+    products += np.reshape(bias, (-1, 1)) * variances
     varying = variances > 0
     together = products.sum(axis=1)
     if together.sum() > _TOGETHER * math.sqrt(np.sum(together * together)):
         return np.asarray(varying)
     alone = math.sqrt(2 * math.log(max(1, varying.sum())) + 7)
-    return np.asarray(products.sum(axis=0) > alone * np.sqrt(np.sum(products * products, axis=0)))
+    return np.asarray(products.sum(axis=0) > alone * np.sqrt(np.einsum("ij,ij->j", products, products)))

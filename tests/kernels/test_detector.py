@@ -137,7 +137,7 @@ def test_a_change_within_the_history_is_told_and_not_alarmed():
     with pytest.warns(UserWarning, match="history holds a change, at observation 120"):
         alarms = detector.update_many(stepped(600, 120, 260))
     assert [alarm.change_index for alarm in alarms] == [260]
-    assert detector.status.history_change == 120
+    assert detector.status.history == (120, 0.001, True)
 
 
 @pytest.mark.parametrize(
