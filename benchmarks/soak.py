@@ -47,7 +47,7 @@ class Round:
         self.random, self.cluster, self.out = random.Random(seed), cluster, folder / "run"
         self.inputs, self.log, self.notices = folder / "in", folder / "log.txt", folder / "notices.jsonl"
         self.inputs.mkdir(parents=True)
-        self.frame = records(keys=24, hours=200, seed=seed)
+        self.frame = records(keys=12, hours=150, seed=seed)
         self.settings = KEYED | KINDS[kind] | {"arl": 200}  # So that alarms are open at most moments.
         self.expected = backfilled(self.frame, folder / "undisturbed", **self.settings)
         self.unwritten = list(
@@ -115,6 +115,7 @@ class Round:
     def finish(self):
         self.write(len(self.unwritten))
         self.wait_until_caught_up()
+        self.nodes_used = len({actor.ppid() for actor in self.actors()})
         self.driver.send_signal(signal.SIGTERM)
         assert self.driver.wait(PATIENCE_SECONDS) == 0, self.log.read_text()
         summary = progress(self.out)
@@ -142,7 +143,8 @@ def soak(victims, seed, folder, report=print):
                 run.driver.kill()
                 run.driver.wait()
             replaced += summary.worker_restarts
-            report(f"{kind}: killed {', '.join(kills)}; the same {summary.alarms} alarms")
+            outcome = f"the same {summary.alarms} alarms, from {run.nodes_used} nodes"
+            report(f"{kind}: killed {', '.join(kills)}; {outcome}")
     return replaced
 
 

@@ -15,7 +15,7 @@ import polars as pl
 from gstream_kernels.errors import InputError
 from gstream_operators.durations import SECOND
 from gstream_operators.handover import Handover
-from gstream_operators.observing.ingest import Gate, Ingested, ingest
+from gstream_operators.observing.ingest import LATE, Gate, Ingested, ingest
 from gstream_operators.observing.recipe import Recipe
 from gstream_operators.observing.timeline import NEVER
 from gstream_operators.reading.pieces import Bookmark, Piece
@@ -202,6 +202,9 @@ class Intake:
             key = pl.col(KEY).cast(pl.String)
             records = records.setting_aside(key.is_in(refused), OVER_THE_CAP, key)
             ingested = ingest(records, self._plan, self._recipe, gate, split_tail=False)
+        if checkpoint.mode == "live":  # Whose summary may be months away.
+            for reason in [*ingested.tally.set_aside, *[LATE] * bool(ingested.tally.late)]:
+                self._note(f"Some rows are left out ({reason}). `gstream left-out` lists them.")
         receipt = self._keep(checkpoint.pieces, ingested)
         checkpoint.pieces += 1
         self._count(receipt, records.source if is_feed else None)

@@ -60,7 +60,9 @@ async def watch(source: Any, /, **settings: Any) -> AsyncGenerator[StoredAlarm, 
             if not stop.requested:
                 await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(alarms.put(alarm), loop))
 
-    inputs = [_from_loop(each, loop) if isinstance(each, AsyncIterable) else each for each in _inputs(source)]
+    inputs = [
+        _from_loop(each, loop, stop) if isinstance(each, AsyncIterable) else each for each in _inputs(source)
+    ]
     with _keywords({"live": True} | settings) as (keywords, durable):
         outcome = asyncio.wrap_future(_start(inputs, keywords, Relay(), stop, durable))
         try:
@@ -106,13 +108,17 @@ def _keywords(settings: dict[str, Any]) -> Iterator[tuple[dict[str, Any], bool]]
 
 
 async def _from_loop(
-    frames: AsyncIterable[Any], loop: asyncio.AbstractEventLoop
+    frames: AsyncIterable[Any], loop: asyncio.AbstractEventLoop, stop: Stop
 ) -> AsyncGenerator[Any, None]:
     """The caller's iterator, advanced on the caller's own loop."""
     iterator, end = aiter(frames), object()
 
     async def advance() -> Any:
-        return await anext(iterator, end)
+        try:
+            return await anext(iterator, end)
+        except asyncio.CancelledError:  # The caller's loop is closing, or the run has ended.
+            stop.requested = True
+            return end
 
     while (frame := await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(advance(), loop))) is not end:
         yield frame

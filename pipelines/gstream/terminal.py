@@ -3,10 +3,11 @@
 import asyncio
 import shlex
 import signal
+import sys
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import wait
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -25,29 +26,38 @@ def run_in_terminal(
     inputs: Sequence[Any], options: Mapping[str, Any], *, show_alarms: bool = True
 ) -> Summary:
     """Ctrl-C and SIGTERM end a live run cleanly. In a backfill they raise, once all is cleaned up."""
-    stop = Stop()
-    with _Terminal(show_alarms) as terminal, _stopping_on_signals(stop, terminal) as received:
-        outcome = in_thread(lambda: asyncio.run(run(inputs, options, terminal, stop)), "gstream-run")
-        while not outcome.done():
-            wait([outcome], timeout=0.1)
+    terminal = _Terminal(show_alarms)
     try:
-        summary = outcome.result()
-    except StoppedError:
+        summary = _run_with_signals(inputs, options, terminal)
+    except (KeyboardInterrupt, SystemExit):
         terminal.warn("Stopped. The same command resumes the run.")
-        raise (
-            KeyboardInterrupt() if received[0] == signal.SIGINT else SystemExit(128 + received[0])
-        ) from None
+        raise
     if show_alarms and not terminal.was_live:
         _show_alarms(options["out"])
     terminal.errors.print(display.summary_table(summary, with_state=False))
     return summary
 
 
+def _run_with_signals(inputs: Sequence[Any], options: Mapping[str, Any], terminal: "_Terminal") -> Summary:
+    stop = Stop()
+    # Standard output is for alarms alone, whatever Ray or the user's own metric prints.
+    with redirect_stdout(sys.stderr), terminal, _stopping_on_signals(stop, terminal) as received:
+        outcome = in_thread(lambda: asyncio.run(run(inputs, options, terminal, stop)), "gstream-run")
+        while not outcome.done():
+            wait([outcome], timeout=0.1)
+    try:
+        return outcome.result()
+    except StoppedError:
+        if received[0] == signal.SIGINT:
+            raise KeyboardInterrupt from None
+        raise SystemExit(0 if options.get("live") else 128 + received[0]) from None
+
+
 class _Terminal(Observer):
     def __init__(self, show_alarms: bool) -> None:
         self.errors = display.console(stderr=True)
         self.was_live = False
-        self._show_alarms = show_alarms
+        self._show_alarms, self._output = show_alarms, sys.stdout
         self._tasks: dict[str, TaskID] = {}
         self._bars = Progress(
             TextColumn("{task.description}", markup=False),
@@ -56,7 +66,6 @@ class _Terminal(Observer):
             TimeElapsedColumn(),
             console=self.errors,
             transient=True,
-            redirect_stdout=display.console().is_terminal,
             disable=not self.errors.is_terminal,
         )
 
@@ -93,8 +102,12 @@ class _Terminal(Observer):
         self._bars.update(self._tasks["live"], description=display.live_line(summary))
 
     async def alarm(self, alarm: StoredAlarm) -> None:
-        if self._show_alarms and self.was_live:
-            print(display.plain(alarm.description), flush=True)
+        if not (self._show_alarms and self.was_live):
+            return
+        if self._output.isatty() and self.errors.is_terminal:  # Above the progress line, not through it.
+            self.warn(alarm.description)
+        else:
+            print(display.plain(alarm.description), file=self._output, flush=True)
 
 
 @contextmanager

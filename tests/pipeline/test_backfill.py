@@ -187,6 +187,18 @@ def test_a_silent_key_gets_zeros_until_it_expires_and_starts_afresh_when_it_retu
     ]
 
 
+def test_a_key_that_has_expired_and_returned_is_restored_like_any_other(tmp_path):
+    hour = (pl.col("t") - START).dt.total_hours()
+    frame = records(keys=1).filter(~hour.is_between(5, 20))
+    settings = KEYED | KINDS["counts"] | {"expire": "6h"}
+    backfilled(frame.filter(hour < 50), tmp_path / "run", **settings)
+    again = backfilled(
+        frame.filter(hour >= 50).vstack(frame.filter(hour == 30)), tmp_path / "run", **settings
+    )
+    assert again == backfilled(frame, tmp_path / "whole", **settings) != []
+    assert summary(tmp_path / "run").rows.late == len(frame.filter(hour == 30))
+
+
 def test_days_follow_the_timezone():
     times = pl.datetime_range(datetime(2024, 2, 1), datetime(2024, 4, 20), "1h", time_zone="UTC", eager=True)
     late = (times >= datetime(2024, 3, 20, 4, tzinfo=UTC)).to_numpy()

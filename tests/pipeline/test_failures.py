@@ -1,4 +1,5 @@
 import os
+import re
 import resource
 import signal
 import sqlite3
@@ -32,7 +33,9 @@ COUNTS = KEYED | KINDS["counts"]
 
 
 def test_killing_the_driver_an_actor_and_a_node_changes_no_alarm(tmp_path):
-    assert soak(["driver", "actor", "node"], seed=3, folder=tmp_path) >= 1
+    lines = []
+    assert soak(["driver", "node", "actor"], seed=3, folder=tmp_path, report=lines.append) >= 1
+    assert re.search("from [23] nodes", lines[0])
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import asyncio
 import json
 import signal
-from contextlib import aclosing
+from contextlib import aclosing, nullcontext
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -102,6 +102,7 @@ def test_stragglers_within_the_lateness_are_used_and_later_ones_are_kept_aside(e
     with RunView(tmp_path) as view:
         [row] = view.left_out()
         assert (view.summary().rows.late, row["reason"]) == (1, "late")
+        assert "left out (late)" in view.summary().notes[0]
     assert json.loads(row["value"]) == frame.select("key", "kind", "w").row(0, named=True) | {
         "t": "2024-01-01T00:00:00"
     }
@@ -145,17 +146,18 @@ def test_keys_beyond_the_cap_are_set_aside_until_others_expire(tmp_path):
     assert summary(tmp_path).rows.set_aside == {"a new key beyond --max-keys": 4}
 
 
-def test_watch_yields_while_the_feed_goes_on_and_stops_when_left(expected, tmp_path):
+@pytest.mark.parametrize("guard", [aclosing, nullcontext])
+def test_watch_yields_while_the_feed_goes_on_and_stops_when_left(guard, expected, tmp_path, caplog):
     async def endless():
         yield records()
         await asyncio.Event().wait()
 
     async def first():
-        async with aclosing(gstream.watch(endless(), out=tmp_path, **COUNTS)) as alarms:
+        async with guard(gstream.watch(endless(), out=tmp_path, **COUNTS)) as alarms:
             return await anext(alarms)
 
     assert asyncio.run(first()).id == expected("counts")[0]["id"]
-    assert summary(tmp_path).state == "stopped"
+    assert (wait_for(lambda: summary(tmp_path).state == "stopped"), caplog.text) == (True, "")
 
 
 def test_a_feeds_error_reaches_the_caller_after_its_rows_are_stored(tmp_path):

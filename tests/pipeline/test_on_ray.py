@@ -1,12 +1,16 @@
 """Placement changes no alarm. These tests share one Ray, which is also the case of a caller's own Ray."""
 
+import os
 from datetime import date
 
 import polars as pl
 import pytest
 
 import gstream
-from tests.pipeline.helpers import KEYED, KINDS, backfilled, cut, records, stored
+from gstream import calibration
+from gstream.tables import load_table
+from gstream_operators.reading.rows import Piece
+from tests.pipeline.helpers import KEYED, KINDS, arguments, backfilled, cut, records, stored
 
 pytestmark = pytest.mark.usefixtures("_ray")
 
@@ -45,6 +49,40 @@ def test_a_run_resumes_with_any_other_placement(expected, tmp_path):
     for piece, workers in zip(cut(records(), 3, seed=4), (3, "per-stream", 0), strict=True):
         found = backfilled(piece, tmp_path, **KEYED | KINDS["grid"] | {"workers": workers})
     assert found == expected("grid")
+
+
+def test_a_table_is_built_by_tasks_shared_with_actors_and_kept_for_resuming(tmp_path, monkeypatch, run_cli):
+    def build(rule, map_jobs, progress):
+        assert os.getpid() not in map_jobs(lambda _: os.getpid(), [1, 2])
+        progress(2, 2)
+        monkeypatch.delattr(calibration, "load_table")
+        return load_table(rule)
+
+    settings = KINDS["means"] | {"time": "t", "key": "key", "window": 50}
+    whole = backfilled(records(), tmp_path / "whole", **settings, workers=0)
+    monkeypatch.setattr(calibration, "load_table", build)
+    records()[:1500].write_parquet("first.parquet")
+    assert (
+        "Building a threshold table"
+        in run_cli("run", "first.parquet", *arguments(**settings, workers=1, out="run"))[2]
+    )
+    assert backfilled(records()[1500:], "run", workers=0) == whole != []
+
+
+def test_on_a_cluster_tasks_read_the_pieces_even_of_files_that_they_cannot_see(
+    expected, tmp_path, monkeypatch
+):
+    import ray
+
+    sent, portable = [], Piece.portable
+    monkeypatch.setattr(Piece, "portable", lambda piece: sent.append(piece.source) or portable(piece))
+    monkeypatch.setattr(ray, "nodes", lambda: [{"Alive": True}] * 2)
+    monkeypatch.chdir(tmp_path)
+    records()[:1000].write_parquet("seen.parquet")
+    records()[1000:].write_csv("unseen.csv")
+    inputs = [tmp_path / "seen.parquet", "/proc/self/cwd/unseen.csv"]  # Elsewhere for each process.
+    assert backfilled(inputs, "run", **KEYED | KINDS["means"] | {"workers": 1}) == expected("means")
+    assert set(sent) == {inputs[1]}
 
 
 def test_per_stream_refuses_more_actors_than_fit_in_memory():

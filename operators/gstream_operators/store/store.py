@@ -20,15 +20,20 @@ class Store:
         self.receipts = Receipts(database)
         self.backlog = Backlog(database)
         self.streams = Streams(database)
+        self._is_committed = True
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
+        self._is_committed = False
         with self.database.transaction():
             yield
             self.checkpoint.save(self.database)
+        self._is_committed = True
 
     def save(self) -> None:
-        self.checkpoint.save(self.database)
+        """Write the checkpoint alone, unless a failed transaction has left it ahead of the other tables."""
+        if self._is_committed:
+            self.checkpoint.save(self.database)
 
     def release(self) -> None:
         """Mark the run as no longer running. This starts from the last commit: memory may be ahead of it."""

@@ -27,6 +27,7 @@ class Streams:
         self._key_series = pl.Series(dtype=pl.String)
         self._frontiers = np.array([NEVER if end is None else end for _, end in rows], dtype=np.int64)
         self._alive = np.array([end is None for _, end in rows], dtype=bool)
+        self._ended = {number for number, (_, end) in enumerate(rows) if end is not None}
 
     @property
     def alive(self) -> int:
@@ -75,9 +76,13 @@ class Streams:
         )
         self._frontiers[report.stream] = expiry.frontier
         self._alive[report.stream] = False
+        self._ended.add(report.stream)
 
     def store(self, step: int, reply: Reply) -> None:
         self.move(reply.frontiers)
+        for stream in reply.frontiers.keys() & self._ended:
+            self._database.execute("UPDATE streams SET ended_at = NULL WHERE stream = ?", (stream,))
+            self._ended.remove(stream)
         self.store_reports(reply.reports)
         for stream, data in reply.snapshots.items():
             self._database.execute("UPDATE streams SET saved_step = ? WHERE stream = ?", (step, stream))
