@@ -23,22 +23,24 @@ class Contrast(NamedTuple):
     variance_before: float
     variance_after: float
     shift: float  # Between the two means, less what sampling alone would give.
+    shift_error: float
     unevenness: float  # How much one observation's squared distance from its mean varies, as a share of it.
 
     @classmethod
     def of_rows(cls, rows: Floats, split: int) -> "Contrast":
         old, new = rows[:split], rows[split:]
-        variances = _variance(old)
-        before = float(variances.sum())
-        after = float(_variance(new).sum()) if len(new) > 1 else before
-        shift = (
-            float(np.sum((new.mean(axis=0) - old.mean(axis=0)) ** 2)) - before / len(old) - after / len(new)
-        )
-        if not before:
-            return cls(len(old), len(new), before, after, shift, 1.0)
-        energies = np.sum((old - old.mean(axis=0)) ** 2, axis=1) / before
-        unevenness = max(float(energies.std()), math.sqrt(2 * np.sum((variances / before) ** 2)))
-        return cls(len(old), len(new), before, after, shift, unevenness)
+        old_variances = _variance(old)
+        new_variances = _variance(new) if len(new) > 1 else old_variances
+        before, after = float(old_variances.sum()), float(new_variances.sum())
+        chances = old_variances / len(old) + new_variances / len(new)
+        shift = float(np.sum((new.mean(axis=0) - old.mean(axis=0)) ** 2 - chances))
+        unevenness = 1.0
+        if before:
+            energies = np.sum((old - old.mean(axis=0)) ** 2, axis=1) / before
+            unevenness = max(float(energies.std()), math.sqrt(2 * np.sum((old_variances / before) ** 2)))
+        # A few features that have grown wild make the shift less sure than the old rows suggest.
+        error = max(float(chances.sum()) * unevenness, math.sqrt(2 * np.sum(chances * chances)))
+        return cls(len(old), len(new), before, after, shift, error, unevenness)
 
     @classmethod
     def of_distances(cls, squares: Floats, split: int) -> "Contrast":
@@ -49,7 +51,7 @@ class Contrast(NamedTuple):
         after = float(squares[split:, split:].sum()) / (2 * new * (new - 1)) if new > 1 else before
         shift = float(squares[:split, split:].mean()) - before - after
         unevenness = float(inner[np.triu_indices(old, 1)].std()) / (2 * before) if before else 1.0
-        return cls(old, new, before, after, shift, unevenness)
+        return cls(old, new, before, after, shift, (before / old + after / new) * unevenness, unevenness)
 
     def size(self) -> tuple[str, float]:
         """The kind of change, and its severity.
@@ -58,15 +60,13 @@ class Contrast(NamedTuple):
         the larger spread over the smaller, less one.
         """
         before, after, shift = self.variance_before, self.variance_after, max(0.0, self.shift)
-        chance = before / self.count_before + after / self.count_after
+        clear_location = shift > _CLEAR * self.shift_error
         if not before or not after:
-            moved = shift > _CLEAR * chance * min(self.unevenness, 1.0)
             severity = MAX_SEVERITY if shift or before or after else 0.0
-            return "location" if moved else "spread", severity
+            return "location" if clear_location else "spread", severity
         location = math.sqrt(shift / before)
         spread = math.sqrt(max(after / before, before / after)) - 1
         error = self.unevenness * math.sqrt(1 / self.count_before + 1 / self.count_after)
-        clear_location = shift > _CLEAR * chance * self.unevenness
         clear_spread = 2 * math.log1p(spread) > _CLEAR * error
         is_location = clear_location if clear_location != clear_spread else location > spread
         return "location" if is_location else "spread", min(math.hypot(location, spread), MAX_SEVERITY)

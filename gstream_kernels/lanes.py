@@ -80,6 +80,31 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Typed:
 
 
 @_typed
+def store_transposed(_: Any, array: Any, offset: Any, stride: Any, source: Any, start: Any) -> Typed:
+    """Store the transpose of the 16 by 16 block at `start`, with its rows `stride` elements apart."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def address(at: int, first: Any, step: Any, row: int) -> Any:
+            place = builder.add(first, builder.mul(step, first.type(row)))
+            return _address(context, builder, types.none(signature.args[at], types.intp), [args[at], place])
+
+        def interleave(a: Any, b: Any, half: int) -> Any:
+            order = [side * LANES + half * LANES // 2 + i for i in range(LANES // 2) for side in (0, 1)]
+            return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), LANES)(order))
+
+        rows = [builder.load(address(3, args[4], args[4].type(LANES), row), align=4) for row in range(LANES)]
+        for _ in range(4):  # Four perfect shuffles are a transposition.
+            rows = [
+                interleave(rows[i], rows[i + LANES // 2], half) for i in range(LANES // 2) for half in (0, 1)
+            ]
+        for row, values in enumerate(rows):
+            builder.store(values, address(0, args[1], args[2], row), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, source, types.intp), emit
+
+
+@_typed
 def splat(_: Any, value: Any) -> Typed:
     """The same value in every lane."""
     lanes = Lanes(value)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gstream_kernels.arrays import Floats, Ints
+from gstream_kernels.compiling import hot_kernel
 from gstream_kernels.snapshot import State
 
 
@@ -19,12 +20,15 @@ class Batch(NamedTuple):
 
 
 class Past:
-    """A ring that grows until it holds `keep` observations. They are numbered from 0."""
+    """A ring that grows until it holds `keep` observations. They are numbered from 0.
+
+    Rows are held in single precision for as long as that loses nothing, as with counts and embeddings.
+    """
 
     def __init__(self, keep: int) -> None:
         self.keep = keep
         self.first = self.count = 0
-        self._ring = Batch(np.empty((0, 0)), np.empty(0, np.int64), np.empty(0, np.int64))
+        self._ring = Batch(np.empty((0, 0), np.float32), np.empty(0, np.int64), np.empty(0, np.int64))
 
     @property
     def width(self) -> int:
@@ -36,13 +40,19 @@ class Past:
         needed = min(self.keep, self.count - self.first + added)
         if needed > len(self._ring.times) or width > self.width:
             self._resize(min(self.keep, max(needed * 3 // 2, 16, len(self._ring.times))), width)
+        if self._ring.rows.itemsize == 4 and not _fits_single_precision(batch.rows):
+            self._ring = self._ring._replace(rows=self._ring.rows.astype(np.float64))
         self._write(batch, self.count)
         self.count += added
         self.first = max(self.first, self.count - self.keep)
 
     def between(self, start: int, stop: int) -> Batch:
         slots = np.arange(start, stop) % max(1, len(self._ring.times))
-        return Batch(self._ring.rows[slots], self._ring.times[slots], self._ring.ticks[slots])
+        return Batch(
+            self._ring.rows[slots].astype(np.float64, copy=False),
+            self._ring.times[slots],
+            self._ring.ticks[slots],
+        )
 
     def time(self, position: int) -> int:
         return int(self._ring.times[position % len(self._ring.times)])
@@ -59,21 +69,31 @@ class Past:
     def _resize(self, capacity: int, width: int) -> None:
         held = self.between(self.first, self.count)
         self._ring = Batch(
-            np.zeros((capacity, width)), np.zeros(capacity, np.int64), np.zeros(capacity, np.int64)
+            np.zeros((capacity, width), self._ring.rows.dtype),
+            np.zeros(capacity, np.int64),
+            np.zeros(capacity, np.int64),
         )
         self._write(held, self.first)
 
     def state(self) -> State:
-        return {
-            "keep": self.keep,
-            "first": self.first,
-            "held": self.between(self.first, self.count)._asdict(),
-        }
+        held = self.between(self.first, self.count)
+        rows = held.rows.astype(self._ring.rows.dtype, copy=False)
+        return {"keep": self.keep, "first": self.first, "held": held._replace(rows=rows)._asdict()}
 
     @classmethod
     def from_state(cls, state: State) -> "Past":
         past = cls(state["keep"])
         past.first = past.count = state["first"]
-        if len(state["held"]["times"]):
-            past.extend(Batch(**state["held"]))
+        held = Batch(**state["held"])
+        if len(held.times):
+            past.extend(held._replace(rows=held.rows.astype(np.float64)))
         return past
+
+
+@hot_kernel
+def _fits_single_precision(rows: Floats) -> bool:
+    misfits = 0
+    for row in rows:
+        for feature in range(len(row)):
+            misfits += np.float64(np.float32(row[feature])) != row[feature]
+    return misfits == 0

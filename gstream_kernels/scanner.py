@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gstream_kernels.arrays import Flags, Floats, Ints, Singles, SmallInts, aligned_zeros
+from gstream_kernels.folding import new_blocks, unfold
 from gstream_kernels.graph import RADIUS, Graphs, new_graphs
 from gstream_kernels.rule import STATISTICS, Scale
 from gstream_kernels.statistics import new_profile
@@ -38,48 +39,70 @@ class Profile:
         return float(scanned.max(initial=-np.inf))
 
 
-@functools.lru_cache(maxsize=64)
-def _workspace(thread: int, size: int, graphs: int) -> tuple[Floats, Floats]:
+class _Workspace:
     """Scratch memory that a thread's scanners share, so that each of thousands of streams stays small."""
-    return new_profile(size), np.zeros((CHUNK, graphs, len(STATISTICS)))
+
+    def __init__(self, size: int, graphs: int, folded: bool) -> None:
+        self.profile, self.peaks = new_profile(size), np.zeros((CHUNK, graphs, len(STATISTICS)))
+        self.distances = aligned_zeros((capacity_for(size) * folded,) * 2, np.int32)
+        self.holds = (object(), 0)  # Whose distances these are, and at which position.
+
+
+@functools.lru_cache(maxsize=64)
+def _workspace(thread: int, size: int, graphs: int, folded: bool) -> _Workspace:
+    return _Workspace(size, graphs, folded)
 
 
 class Scanner:
     def __init__(self, size: int, scales: tuple[Scale, ...], xi: float) -> None:
         self.size, self.scales, self.xi = size, scales, xi
         self.position = 0  # Of the next observation.
-        capacity = capacity_for(size)
-        self._window = Window(
-            aligned_zeros((capacity, capacity), np.int32),
-            np.zeros(capacity, np.int32),
-            np.zeros(capacity, np.int32),
-        )
+        self._identity, capacity = object(), capacity_for(size)  # A copy gets an identity of its own.
+        self._blocks = new_blocks(capacity)
+        self._own_distances = None if len(self._blocks) else aligned_zeros((capacity, capacity), np.int32)
+        self._tags, self._flat = np.zeros((2, capacity), np.int32)
         self._graphs = new_graphs(len(scales), capacity)
         splits = np.array([(size - scale.max_lag, size - scale.min_lag) for scale in scales])
-        self._state = (*self._window, *self._graphs, splits, xi)
+        self._state = (self._blocks, self._tags, self._flat, *self._graphs, splits, xi)
+
+    def _open(self) -> tuple[_Workspace, SmallInts]:
+        """The thread's workspace, and the full distance matrix, which lasts until another scanner is used."""
+        space = _workspace(threading.get_ident(), self.size, len(self.scales), self._own_distances is None)
+        if self._own_distances is not None:
+            return space, self._own_distances
+        if space.holds != (self._identity, self.position):
+            unfold(self._blocks, space.distances)
+            space.holds = self._identity, self.position
+        return space, space.distances
+
+    @property
+    def _window(self) -> Window:
+        return Window(self._open()[1], self._tags, self._flat)
 
     def fill(self, rows: Singles, position: int, tags: SmallInts | None = None) -> None:
         """Start from a full window whose first observation is number `position`."""
-        fill_window(self._window, rows, position)
-        if tags is not None:
-            self._window.tags[np.arange(position, position + self.size) % len(self._window.tags)] = tags
         self.position = position + self.size
+        window = self._window
+        fill_window(window, self._blocks, rows, position)
+        if tags is not None:
+            self._tags[self._slots()] = tags
         for index, scale in enumerate(self.scales):
-            build_graph(self._window, self._graphs, index, scale.k, position, self.position)
+            build_graph(window, self._graphs, index, scale.k, position, self.position)
 
     def advance(self, rows: Singles, limits: Floats) -> Floats:
         """Take in rows, up to the first that takes a statistic above its limit (NaN: not wanted).
 
         Returns their peaks, as [row, scale, statistic], in memory that the next call overwrites.
         """
-        profile, peaks = _workspace(threading.get_ident(), self.size, len(self.scales))
-        taken = advance(self._state, rows, self.position, limits, profile, peaks)
+        space, distances = self._open()
+        taken = advance(self._state, distances, rows, self.position, limits, space.profile, space.peaks)
         self.position += taken
-        return peaks[:taken]
+        space.holds = self._identity, self.position
+        return space.peaks[:taken]
 
     @property
     def tags(self) -> SmallInts:
-        return self._window.tags[self._slots()]
+        return self._tags[self._slots()]
 
     def profiles(self, start: int | None = None, tie_break: int = 0) -> list[Profile]:
         """The statistics of the window's observations from number `start` on, as if there were no others.
@@ -120,7 +143,7 @@ class Scanner:
         bits = np.unpackbits(self._graphs.edges[index, slots].view(np.uint8), axis=1, bitorder="little")
         runner_up = np.empty_like(slots)
         runners_up(self._window, self._graphs, index, slots, runner_up)
-        ages = (runner_up - slots[0]) % len(self._window.tags)
+        ages = (runner_up - slots[0]) % len(self._tags)
         return Neighbours(np.ascontiguousarray(bits[:, slots], bool), ages.astype(np.int32))
 
     def distances(self) -> Singles:
@@ -135,4 +158,4 @@ class Scanner:
         return float(np.mean(self._graphs.nodes[0, RADIUS, self._slots()] == 0))
 
     def _slots(self) -> Ints:
-        return np.arange(self.position - self.size, self.position) % len(self._window.tags)
+        return np.arange(self.position - self.size, self.position) % len(self._tags)

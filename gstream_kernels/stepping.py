@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gstream_kernels.arrays import Floats, Ints, Singles
+from gstream_kernels.arrays import Floats, Ints, Singles, SmallInts
 from gstream_kernels.compiling import hot_kernel
+from gstream_kernels.folding import fold
 from gstream_kernels.graph import SIZE, Graphs, build, graph_at, slide
 from gstream_kernels.statistics import Z, fill_profile, largest
 from gstream_kernels.window import BLOCK, Window, enter, next_in_rank, rank
@@ -14,6 +15,7 @@ from gstream_kernels.window import BLOCK, Window, enter, next_in_rank, rank
 @hot_kernel
 def advance(
     state: tuple[Any, ...],
+    distances: SmallInts,
     rows: Singles,
     position: int,
     limits: Floats,
@@ -22,20 +24,19 @@ def advance(
 ) -> int:
     """Take in observations `position` onwards until one takes a statistic above its limit. Returns how many.
 
-    `state` is a Window's fields, a Graphs', each graph's first and last x, and xi: numba takes in a plain
-    tuple far faster than named ones. `rows` are the distances. A limit of NaN marks a statistic that is not
-    wanted. `peaks[i, graph, statistic]` receives the maximum over the splits.
+    `state` is the folded blocks, the rest of a Window, a Graphs, each graph's first and last x, and xi: numba
+    takes in a plain tuple far faster than named ones. A limit of NaN marks a statistic that is not wanted.
+    `peaks[i, graph, statistic]` receives the maximum over the splits.
     """
-    window, graphs = Window(state[0], state[1], state[2]), Graphs(state[3], state[4], state[5])
+    window, graphs = Window(distances, state[1], state[2]), Graphs(state[3], state[4], state[5])
     splits, xi = state[6], state[7]
     capacity = len(window.tags)
-    done = 0
-    while done < min(len(rows), len(peaks)):
+    done, crossed = 0, False
+    while not crossed and done < min(len(rows), len(peaks)):
         start = (position + done) % capacity
         count = min(BLOCK, len(rows) - done, len(peaks) - done, capacity - start)
         enter(window, rows[done : done + count], position + done)
         for slot in range(start, start + count):
-            crossed = False
             for index in range(len(splits)):
                 graph = graph_at(graphs, index)
                 first, last = splits[index, 0], splits[index, 1]
@@ -49,14 +50,16 @@ def advance(
                         crossed |= peak > limits[statistic]
             done += 1
             if crossed:
-                return done
+                break
+    fold(distances, state[0], position, done)
     return done
 
 
 @hot_kernel
-def fill_window(window: Window, rows: Singles, position: int) -> None:
+def fill_window(window: Window, blocks: SmallInts, rows: Singles, position: int) -> None:
     for i in range(len(rows)):
         enter(window, rows[i : i + 1], position + i)
+    fold(window.distances, blocks, position, len(rows))
 
 
 @hot_kernel

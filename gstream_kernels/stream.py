@@ -137,6 +137,10 @@ class Stream:
             watch.layout = self._sparse or self._columns
 
     @property
+    def width(self) -> int:
+        return self._watches[0].learner.past.width
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         return self._watches[0].learner.warnings
 

@@ -7,12 +7,14 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal, NamedTuple, cast
+
+import numpy as np
 
 from gstream.files import write_atomically
-from gstream.observations import Clock, as_objects, as_row, as_rows
+from gstream.observations import Clock, Names, as_objects, as_row, as_rows
 from gstream.tables import load_table
-from gstream_kernels.change import Change, Driver, Evidence, StreamStatus
+from gstream_kernels.change import Change, Evidence, StreamStatus
 from gstream_kernels.errors import InputError
 from gstream_kernels.metrics import METRICS
 from gstream_kernels.options import DetectorOptions, Metric
@@ -20,6 +22,18 @@ from gstream_kernels.rule import Rule
 from gstream_kernels.snapshot import pack, unpack
 from gstream_kernels.stream import Rows, Stream
 from gstream_kernels.table import Table
+
+
+class Driver(NamedTuple):
+    """A feature that moved. Means and standard deviations are in the user's units."""
+
+    name: str
+    column: int
+    before: float
+    after: float
+    spread_before: float
+    spread_after: float
+    score: float
 
 
 @dataclass(frozen=True)
@@ -42,9 +56,9 @@ class Alarm:
     """"location" or "spread"."""
     severity: float
     """1 is a shift of one standard deviation in every feature, or a doubled or halved spread."""
-    drivers: tuple[Driver, ...] = field(repr=False)
+    drivers: list[Driver] = field(hash=False)
     """The features that moved most, largest first."""
-    evidence: Evidence = field(repr=False, compare=False)
+    evidence: Evidence = field(compare=False)
 
     @property
     def id(self) -> str:
@@ -54,11 +68,18 @@ class Alarm:
     def last_seen_at(self) -> Any:
         return self.detected_at
 
-    def plot(self) -> Any:
+    def plot(self, names: Sequence[str] | None = None, shape: tuple[int, int] | None = None) -> Any:
         """Draw the statistic, the window's distances and what moved. Needs matplotlib, the `plot` extra."""
         from gstream.plots import plot_alarm
 
-        return plot_alarm(self)
+        return plot_alarm(self, names, shape)
+
+    def __repr__(self) -> str:
+        led_by = f", led by {', '.join(driver.name for driver in self.drivers[:3])}" if self.drivers else ""
+        return (
+            f"<Alarm: {self.kind} changed at {self.change_at}, detected at {self.detected_at}; "
+            f"{self.statistic} {self.value:.2f} above {self.threshold:.2f}, severity {self.severity:.2f}{led_by}>"
+        )
 
 
 class Detector:
@@ -68,7 +89,6 @@ class Detector:
     unchanged stream raises one false alarm in `arl` observations, on average. `k=5, adjust="none",
     threshold="skew"` is Chu and Chen's published rule. The settings are those of the command line.
 
-    >>> import numpy as np
     >>> rows = np.random.default_rng(1).normal(size=(400, 20))
     >>> rows[300:] += 2
     >>> [alarm.change_index for alarm in Detector().update_many(rows)]
@@ -113,29 +133,37 @@ class Detector:
         for note in rule.notes:
             warnings.warn(note, stacklevel=2)
         table = load_table(rule)
-        self._start(Stream(rule, table), Clock(), {}, [])
+        self._start(Stream(rule, table), Clock(), Names(), {}, [])
 
-    def _start(self, stream: Stream, clock: Clock, latest: dict[str, int], waiting: list[Change]) -> None:
-        self._stream, self._clock = stream, clock
+    def _start(
+        self, stream: Stream, clock: Clock, names: Names, latest: dict[str, int], waiting: list[Change]
+    ) -> None:
+        self._stream, self._clock, self._names = stream, clock, names
         self._latest = latest  # Each statistic's last alarm, by index.
         self._waiting = waiting  # Alarms of several statistics at one step, which `update` returns in turn.
         self._warned: tuple[str, ...] = ()
 
     def update(self, x: Any, time: Any = None) -> Alarm | None:
         """Take one observation. Returns the alarm that it raises, if any."""
-        self._feed(
-            as_objects([x]) if self._stream.rule.kind.pairwise else as_row(x),
-            None if time is None else [time],
-        )
+        self._feed(self._rows(x, many=False), None if time is None else [time])
         return self._alarm(self._waiting.pop(0)) if self._waiting else None
 
     def update_many(self, xs: Any, times: Any = None) -> list[Alarm]:
         """Take many observations, one to a row. Faster than `update`, with the same alarms."""
-        rows = as_objects(xs) if self._stream.rule.kind.pairwise else as_rows(xs)
+        rows = self._rows(xs, many=True)
         if len(rows):
             self._feed(rows, times)
         changes, self._waiting = self._waiting, []
         return [self._alarm(change) for change in changes]
+
+    def _rows(self, data: Any, many: bool) -> Rows:
+        if self._stream.rule.kind.pairwise:
+            return as_objects(data if many else [data])
+        if not self._stream.observations:
+            self._names = Names.of(data, many)
+        if not isinstance(data, np.ndarray):
+            data = self._names.in_order(data)
+        return as_rows(data) if many else as_row(data)
 
     def _feed(self, rows: Rows, times: Any) -> None:
         if times is None and self._clock.kind == "none":
@@ -155,7 +183,10 @@ class Detector:
 
     def _alarm(self, change: Change) -> Alarm:
         shared = {name: getattr(change, name) for name in Alarm.__dataclass_fields__ if hasattr(change, name)}
-        show = self._clock.show
+        show, name = self._clock.show, self._names.name
+        shared["drivers"] = [
+            Driver(name(moved.column, self._stream.width), *moved) for moved in change.drivers
+        ]
         return Alarm(detected_at=show(change.time), change_at=show(change.change_time), **shared)
 
     @property
@@ -171,6 +202,7 @@ class Detector:
             "table": stream.table and stream.table.to_json(),
             "stream": stream.state(),
             "clock": vars(self._clock),
+            "names": vars(self._names),
             "latest": self._latest,
             "waiting": [change.state() for change in self._waiting],
         }
@@ -195,7 +227,7 @@ class Detector:
         stream = Stream.from_state(Rule.from_state(state["rule"]), table, state["stream"])
         detector = cls.__new__(cls)
         waiting = [Change.from_state(change) for change in state["waiting"]]
-        detector._start(stream, Clock(**state["clock"]), state["latest"], waiting)
+        detector._start(stream, Clock(**state["clock"]), Names(**state["names"]), state["latest"], waiting)
         return detector
 
     def __repr__(self) -> str:

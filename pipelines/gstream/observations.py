@@ -1,7 +1,8 @@
 """Turns what Python callers pass as observations and times into the arrays that the kernels take."""
 
 import contextlib
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, date, datetime, timedelta, timezone
 from typing import Any
 
@@ -57,6 +58,44 @@ def _numbers(data: Any) -> Floats:
     except (TypeError, ValueError) as error:
         problem = str(error)
     raise InputError(f"Observations must be numbers, all of one shape: {problem}")
+
+
+class Names:
+    """What a stream's features are called: by its first observations' columns or keys, or by position."""
+
+    def __init__(self, names: Sequence[str] = (), shape: Sequence[int] = ()) -> None:
+        self.names, self.shape = list(names), list(shape)
+
+    @classmethod
+    def of(cls, data: Any, many: bool) -> "Names":
+        if isinstance(data, Mapping):
+            return cls([str(key) for key in data])
+        if many and isinstance(data, Sequence) and data:
+            return cls.of(data[0], many=False)
+        return cls([str(name) for name in getattr(data, "columns", ())], getattr(data, "shape", ())[many:])
+
+    def in_order(self, data: Any) -> Any:
+        """Named values in the order of the first ones. Other data is returned as it is."""
+        if isinstance(data, list) and data and isinstance(data[0], Mapping):
+            return [self.in_order(observation) for observation in data]
+        given = list(data) if isinstance(data, Mapping) else list(getattr(data, "columns", ()))
+        if self.names and given:
+            by_name = {str(key): key for key in given}
+            if by_name.keys() != set(self.names):
+                different = ", ".join(sorted(by_name.keys() ^ set(self.names)))
+                raise InputError(
+                    f"Observations must all have the same features, but these differ: {different}."
+                )
+            given = [by_name[name] for name in self.names]
+        if isinstance(data, Mapping):
+            return [data[key] for key in given]
+        return data[given] if given else data
+
+    def name(self, column: int, width: int) -> str:
+        if len(self.names) == width:
+            return self.names[column]
+        place = np.unravel_index(column, self.shape) if math.prod(self.shape) == width > 1 else (column,)
+        return ",".join(map(str, place))
 
 
 class Clock:

@@ -32,11 +32,16 @@ def load_table(rule: Rule, map_jobs: MapJobs | None = None, progress: Progress |
     if key not in _loaded:
         table = _read(cache_folder() / file_name(key)) or _read(SHIPPED / file_name(key))
         if table is None:
-            table = build_table(key, STEPS, map_jobs, progress)
+            table = build_table(key, steps_for(key), map_jobs, progress)
             with contextlib.suppress(OSError):  # Without a cache, the next process builds it again.
                 write_table(table, cache_folder())
         _loaded[key] = table
     return _loaded[key]
+
+
+def steps_for(key: TableKey) -> int:
+    """A large window needs more, since a detector spends a window on its history after each alarm."""
+    return max(STEPS, STEPS * key.window // 1000)
 
 
 def build_table(

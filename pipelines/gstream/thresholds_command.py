@@ -65,7 +65,7 @@ def build(
 
             stack.enter_context(ray_session(address))
             map_jobs = tables.map_on_ray
-        table = tables.build_table(key, steps or tables.STEPS, map_jobs)
+        table = tables.build_table(key, steps or tables.steps_for(key), map_jobs)
     try:
         print(tables.write_table(table, to or tables.cache_folder()))
     except OSError as error:

@@ -1,3 +1,5 @@
+import copy
+import pickle
 import warnings
 from datetime import UTC, date, datetime, timedelta, timezone
 
@@ -152,20 +154,46 @@ def test_a_change_within_the_history_is_told_and_not_alarmed():
 )
 def test_alarms_carry_the_callers_times(time_of):
     rows, times = stepped(120, 80), [time_of(i) for i in range(120)]
-    (alarm,) = gstream.Detector(window=50).update_many(pl.DataFrame(rows), pl.Series(times))
+    (alarm,) = gstream.Detector(window=50).update_many(rows, pl.Series(times))
     assert (alarm.change_at, alarm.detected_at) == (times[80], times[alarm.index])
     single = gstream.Detector(window=50)
-    assert [found for row, time in zip(rows, times, strict=True) if (found := single.update(row, time))] == [
-        alarm
-    ]
+    found = [single.update(row, time) for row, time in zip(rows, times, strict=True)]
+    assert [each for each in found if each] == [alarm]
 
 
-def test_numbers_and_images_are_observations():
-    rows = stepped(120, 80, width=12)
-    flat = gstream.Detector(window=50).update_many(rows)
-    assert gstream.Detector(window=50).update_many(rows.reshape(120, 3, 4)) == flat
-    assert gstream.Detector(window=50).update_many(iter(rows.tolist())) == flat
-    assert gstream.Detector(window=50).update_many(10 * rows.mean(axis=1))[0].change_index == 80
+def test_numbers_images_frames_and_dicts_are_observations():
+    rows = noise(120, 12)
+    rows[80:, 7] += 12
+
+    def found(data):
+        (alarm,) = gstream.Detector(window=50).update_many(data)
+        return alarm.index, alarm.value, alarm.drivers[0].name
+
+    index, value, name = found(rows)
+    frame = pl.DataFrame(rows, schema=list("abcdefghijkl"))
+    dicts = [dict(reversed(row.items())) if i % 2 else row for i, row in enumerate(frame.to_dicts())]
+    assert name == "7"
+    assert found(rows.reshape(120, 3, 4)) == (index, value, "1,3")
+    assert found(iter(rows.tolist())) == (index, value, "7")
+    assert found(frame) == found(dicts) == (index, value, "h")
+    assert gstream.Detector(window=50).update_many(rows[:, 7])[0].change_index == 80
+
+    detector = gstream.Detector(window=50)
+    detector.update_many(frame[:60])
+    with pytest.raises(gstream.InputError, match="these differ: l"):
+        detector.update_many(frame[60:].drop("l"))
+    assert detector.update_many(frame[60:, ::-1])[0].value == value
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda detector: pickle.loads(pickle.dumps(detector))])
+def test_a_copy_goes_its_own_way(duplicate):
+    rows, original = stepped(120, 80), gstream.Detector(window=50)
+    original.update_many(rows[:60])
+    twin, found = duplicate(original), []
+    for row in rows[60:]:
+        original.update(-row)
+        found += twin.update_many([row])
+    assert found == gstream.Detector(window=50).update_many(rows)
 
 
 @pytest.mark.parametrize(

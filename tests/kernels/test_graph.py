@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -67,6 +69,32 @@ def test_the_sliding_graph_equals_one_built_from_scratch(kind, size, share, metr
             ].all()
             expected = np.zeros(4) if all_tie else naive.peaks(edges, scale.min_lag, scale.max_lag, xi)
             np.testing.assert_allclose(found[index], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [30, 200, 300])
+def test_scanners_that_take_turns_and_change_threads_are_unharmed(size):
+    """Small windows share a thread's full matrix."""
+    streams = np.random.default_rng(0).normal(size=(2, size + 400, 3))
+    scales = (Scale(4, 5, size - 5),)
+    expected = []
+    for rows in streams:
+        store, scanner = started(rows, size, scales)
+        parts = np.array_split(np.arange(size, size + 400), 2)
+        peaks = [scanner.advance(store.append(rows[part], part[0]), EVERYTHING).copy() for part in parts]
+        expected.append(np.vstack(peaks))
+
+    pairs = [started(rows, size, scales) for rows in streams]
+
+    def step(which, start):
+        store, scanner = pairs[which]
+        found = scanner.advance(store.append(streams[which, size + start :][:5], size + start), EVERYTHING)
+        assert (found == expected[which][start : start + 5]).all()
+
+    with ThreadPoolExecutor(1) as other_thread:
+        for start in range(0, 400, 5):
+            step(0, start) if start % 15 else other_thread.submit(step, 0, start).result()
+            if start < 200:
+                step(1, start)
 
 
 def test_a_stretch_is_scanned_as_if_it_were_the_whole_window():
