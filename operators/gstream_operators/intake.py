@@ -120,6 +120,7 @@ class Intake:
             self._admit(part, is_feed(part.source))
         self._store.receipts.mark(bookmark)
         self._store.database.set_fact("held", self._gate().to_bytes())
+        self._checkpoint.agreed = self.watermark.agreed()
 
     def end_input(self, is_feed: Callable[[str], bool]) -> None:
         """Judge the rows that were held back, and stop waiting for keys and partitions."""

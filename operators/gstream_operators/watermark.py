@@ -18,7 +18,7 @@ LEAST_SILENCE_SECONDS = 60.0
 
 
 class Watermark:
-    """The watermark is the latest time on which the keys agree: see `_agreed`. It never goes back."""
+    """The latest time on which the keys agree, unless a partition holds it back. It never goes back."""
 
     def __init__(
         self,
@@ -27,9 +27,11 @@ class Watermark:
         *,
         keyed: bool,
         reached: int | None = None,
+        agreed: int | None = None,
         now: Callable[[], float] = time.monotonic,
     ) -> None:
         self.time = NEVER if reached is None else reached
+        self._agreed = NEVER if agreed is None else agreed
         self._timeline = timeline
         self._lateness = lateness
         self._keyed = keyed
@@ -61,22 +63,27 @@ class Watermark:
         self._keys["row"][streams] = self._rows - rows_after
         self._keys["second"][streams] = self._last_heard
         if partition is not None:
-            self._partitions[partition] = max(self._partitions.get(partition, NEVER), _agreed(latest))
+            self._partitions[partition] = max(self._partitions.get(partition, NEVER), _consensus(latest))
 
     def expect(self, behind: Mapping[str, bool]) -> None:
         """Take in which partitions there are, and which of them have unread messages."""
-        self._behind.update(behind)
+        self._behind = dict(behind)
+
+    def agreed(self, *, all_read: bool = False) -> int:
+        """The latest time on which the keys agree. It is stored, so that a restart need not wait for rows.
+
+        Unless all input has been read, a key is given a few seconds before it counts as quiet.
+        """
+        keys = self._keys[self._keys["latest"] > NEVER]
+        recently = self._now() + (1 if all_read else -QUIET_SECONDS)
+        # At first a lone key waits, since others may yet show that its clock is fast.
+        if len(keys) > (self._keyed and self._started > recently):
+            talking = (keys["second"] > recently) | (self._rows - keys["row"] < max(QUIET_ROWS, len(keys)))
+            self._agreed = max(self._agreed, _consensus(keys["latest"]), _consensus(keys["latest"][talking]))
+        return self._agreed
 
     def advance(self, *, all_read: bool) -> None:
-        """Move on. Unless all input has been read, a key is given a few seconds before it counts as quiet."""
-        keys = self._keys[self._keys["latest"] > NEVER]
-        if not len(keys):
-            return
-        recently = self._now() + (1 if all_read else -QUIET_SECONDS)
-        if len(keys) == 1 and self._keyed and self._started > recently:
-            return  # The other keys may yet show that this one's clock is fast.
-        talking = (keys["second"] > recently) | (self._rows - keys["row"] < max(QUIET_ROWS, len(keys)))
-        agreed = max(_agreed(keys["latest"]), _agreed(keys["latest"][talking]))
+        agreed = self.agreed(all_read=all_read)
         self.time = max(self.time, agreed if all_read else self._held_by_partitions(agreed))
 
     def first_open_slot(self) -> int:
@@ -104,7 +111,7 @@ class Watermark:
 
     def _held_by_partitions(self, agreed: int) -> int:
         """No partition with unread messages is passed, and one without only after a moment's grace."""
-        if len(self._behind) < 2:
+        if len(self._behind) < 2 and not any(self._behind.values()):
             return agreed
         now = self._now()
         self._trail.append((now, agreed))
@@ -119,7 +126,7 @@ class Watermark:
         return min(agreed, *limits)
 
 
-def _agreed(latest: Ints) -> int:
+def _consensus(latest: Ints) -> int:
     """The latest of the keys' times, once the leading tenth, and at least the leader of two, is left out."""
     place = max(0, len(latest) - 1 - max(1, len(latest) // 10))
     return int(np.partition(latest, place)[place])

@@ -32,8 +32,8 @@ class Arrival:
     pieces: list[Piece] = field(default_factory=list)
     offsets: dict[str, dict[str, int]] = field(default_factory=dict)
     """Where to go on reading once these pieces are stored."""
-    unread: dict[str, int] = field(default_factory=dict)
-    """By partition, how many messages come after them."""
+    unread: dict[str, dict[str, int]] = field(default_factory=dict)
+    """By feed and partition, how many messages come after them."""
 
 
 def is_feed(source: object) -> bool:
@@ -65,6 +65,10 @@ class Feeds:
     @property
     def ended(self) -> bool:
         return not (self._open or self._queue or self._error)
+
+    def unread_at_first(self) -> dict[str, dict[str, int]]:
+        """A topic counts as having unread messages until its brokers have answered."""
+        return {url: {url: 1} for url in self._inputs if isinstance(url, str) and url.startswith(_KAFKA)}
 
     async def pump(self) -> None:
         await asyncio.gather(*(self._pump(place, each) for place, each in enumerate(self._inputs)))
@@ -139,14 +143,14 @@ class Feeds:
             return Arrival(
                 [message_piece(f"{url}#{each.partition}", each.values, each.offsets) for each in batches],
                 {topic: {str(each.partition): each.offsets[-1] + 1 for each in batches}},
-                {f"{url}#{partition}": count for partition, count in kafka.behind().items()},
+                {url: {f"{url}#{partition}": count for partition, count in kafka.behind().items()}},
             )
 
         kafka = await in_background(partial(KafkaFeed, url, self._settings.kafka, offsets, warn))
         with ThreadPoolExecutor(1, thread_name_prefix="gstream-kafka") as thread:
             try:
                 unread = None
-                while self._settings.run.live or unread is None or any(unread.values()):
+                while self._settings.run.live or unread is None or any(unread[url].values()):
                     arrival = await loop.run_in_executor(thread, poll)
                     if arrival.pieces or arrival.unread != unread:
                         yield arrival

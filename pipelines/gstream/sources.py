@@ -71,7 +71,11 @@ class Sources:
         if rate := settings.budget.rate():
             rate[1].on_clock(plan.clock, "the time in --false-alarms")
         watermark = Watermark(
-            recipe.timeline, lateness, keyed=bool(plan.request.keys), reached=checkpoint.watermark
+            recipe.timeline,
+            lateness,
+            keyed=bool(plan.request.keys),
+            reached=checkpoint.watermark,
+            agreed=checkpoint.agreed,
         )
         limits = Limits(settings.run.max_keys, settings.run.max_buckets)
         intake = Intake(self.store, plan, recipe, watermark, limits, note)
@@ -108,7 +112,8 @@ class Reading:
         self._live = sources.settings.run.live
         self._files = sources.files
         self._next_poll = 0.0
-        self._unread: dict[str, int] = {}
+        self._unread = sources.feeds.unread_at_first()
+        self._expect_unread()
 
     @property
     def ended(self) -> bool:
@@ -214,8 +219,12 @@ class Reading:
                 self._unread |= arrival.unread
                 for topic, offsets in arrival.offsets.items():
                     checkpoint.offsets[topic] = checkpoint.offsets.get(topic, {}) | offsets
-            checkpoint.unread_messages = sum(self._unread.values())
-        self.intake.watermark.expect({partition: count > 0 for partition, count in self._unread.items()})
+            self._expect_unread()
+
+    def _expect_unread(self) -> None:
+        unread = {name: count for partitions in self._unread.values() for name, count in partitions.items()}
+        self._store.checkpoint.unread_messages = sum(unread.values())
+        self.intake.watermark.expect({name: count > 0 for name, count in unread.items()})
 
 
 def _settle(samples: Sequence[Any], settings: Settings, rule: Rule) -> ReadPlan:

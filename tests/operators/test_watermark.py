@@ -10,10 +10,12 @@ MINUTE = 60 * SECOND
 class Feed:
     """A watermark over buckets of a minute, on a clock that the test turns."""
 
-    def __init__(self, every="1m", lateness=0, keyed=True):
+    def __init__(self, every="1m", lateness=0, keyed=True, agreed=None):
         self.seconds = 0.0
         timeline = Timeline("naive", None, Duration.parse(every, ""))
-        self.watermark = Watermark(timeline, lateness * MINUTE, keyed=keyed, now=lambda: self.seconds)
+        self.watermark = Watermark(
+            timeline, lateness * MINUTE, keyed=keyed, agreed=agreed, now=lambda: self.seconds
+        )
 
     def send(self, minutes_by_key, partition=None):
         count = len(minutes_by_key)
@@ -61,9 +63,20 @@ def test_a_partition_with_unread_messages_is_never_passed_and_an_idle_one_soon()
     feed.send({2: 10, 3: 10}, "behind")
     assert feed.wait(100) == 10
     assert feed.watermark.first_slot_open_in_silence(50 * MINUTE) == NEVER
-    feed.watermark.expect({"behind": False})
+    feed.watermark.expect({"ahead": False, "behind": False, "idle": False})
     assert feed.send({0: 60, 1: 60}, "ahead") == 50
     assert feed.wait(3) == 60
+
+
+def test_a_restarted_run_moves_on_without_new_rows_once_its_partitions_have_answered():
+    before = Feed()
+    before.watermark.expect({"a": False, "b": True})
+    assert before.send({0: 50, 1: 50}, "a") == NEVER
+    after = Feed(agreed=before.watermark.agreed())
+    after.watermark.expect({"topic": True})
+    assert after.wait(0) == after.wait(100) == NEVER
+    after.watermark.expect({"a": False, "b": False})
+    assert after.wait(0) == 50
 
 
 def test_silence_closes_the_last_bucket_after_its_length_plus_the_lateness_and_at_least_a_minute():

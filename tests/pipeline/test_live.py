@@ -12,6 +12,7 @@ import gstream
 from gstream_operators import watermark
 from gstream_operators.store import backlog
 from gstream_operators.store.view import RunView
+from tests.delivery.servers import KafkaCluster
 from tests.install.watching import wait_for
 from tests.pipeline.helpers import (
     KEYED,
@@ -216,3 +217,23 @@ def test_a_watched_folder_through_half_written_lines_rotation_and_sigterm(start,
     assert (process.returncode, summary(out).state) == (0, "stopped"), errors
     assert stored(out) == expected("counts")
     assert "k3 changed in level" in output
+
+
+def test_kafka_partitions_far_apart_in_time_and_a_kill_make_no_row_late(start, expected, tmp_path):
+    """Without lateness, and with two keys in each partition, so that the keys alone would let time pass."""
+    frame, out = records(), tmp_path / "run"
+    with KafkaCluster() as kafka:
+        for partition, keys in ((0, ["k0", "k1"]), (2, ["k2", "k3"])):
+            kafka.send(frame.filter(pl.col("key").is_in(keys)).to_dicts(), partition)
+        small_fetches = ["--kafka=max.partition.fetch.bytes=2000", "--kafka=fetch.wait.max.ms=10"]
+        words = [kafka.url, "--live", *small_fetches, *arguments(**COUNTS, out=out)]
+        process = start(*words)
+        wait_for(lambda: (now := progress(out)) and now.rows.read, 120)
+        process.kill()
+        process.wait()
+        process = start(*words)
+        wait_for(lambda: progress(out).observations == 4 * 149, 120)
+        process.terminate()
+        assert process.wait(60) == 0
+    assert (summary(out).rows.read, summary(out).rows.late) == (len(frame), 0)
+    assert stored(out) == expected("counts")

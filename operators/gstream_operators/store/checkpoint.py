@@ -26,6 +26,8 @@ class Checkpoint:
     earliest: int | None = None
     latest: int | None = None
     watermark: int | None = None
+    agreed: int | None = None
+    """Where the watermark goes once no partition holds it back."""
     step: int = 0
     until: int | None = None
     """Slots before this one have gone to the shards."""
