@@ -11,6 +11,7 @@ import polars as pl
 
 from gstream import display
 from gstream.demo.taxis import DAYS, LIVE_DAYS, City, Planted
+from gstream.report.page import write_report
 from gstream.terminal import run_in_terminal
 from gstream_operators.alarms import StoredAlarm, When
 from gstream_operators.store.view import RunView
@@ -54,7 +55,7 @@ def show_taxis(out: Path, workers: str, zones: int, seed: int) -> None:
         raise KeyboardInterrupt
     with RunView(out) as view:
         _compare(city.planted, list(view.alarms()))
-    _say_what_next(out)
+    _finish(out)
 
 
 def show_flights(out: Path, workers: str) -> None:
@@ -67,7 +68,7 @@ def show_flights(out: Path, workers: str) -> None:
     run_in_terminal(
         [Path(__file__).with_name("flights.parquet")], FLIGHT_OPTIONS | {"out": out, "workers": workers}
     )
-    _say_what_next(out)
+    _finish(out)
 
 
 def finds(alarm: StoredAlarm, change: Planted) -> bool:
@@ -100,11 +101,11 @@ def _compare(planted: Sequence[Planted], alarms: Sequence[StoredAlarm]) -> None:
         output.print(display.alarm_table(others, with_statistic=False))
 
 
-def _say_what_next(out: Path) -> None:
-    folder = display.plain(shlex.quote(str(out)))
-    display.console(stderr=True).print(
-        f"\nSee more with `gstream alarms {folder}` and `gstream status {folder}`."
-    )
+def _finish(out: Path) -> None:
+    report, folder = write_report(out).resolve().as_uri(), display.plain(shlex.quote(str(out)))
+    errors = display.console(stderr=True)
+    errors.print(f"\nSee what moved in the report: {report}", soft_wrap=True)
+    errors.print(f"`gstream alarms {folder}` and `gstream status {folder}` show more.")
 
 
 def _date(when: When) -> date:
