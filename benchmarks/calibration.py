@@ -6,6 +6,7 @@ Intervals are 95%. Everything is seeded.
 """
 
 import argparse
+import itertools
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -70,6 +71,7 @@ DEPENDENT = [
     ("AR(1) at 0.5, d = 100, window 50", autoregressive(0.5, 100), {"window": 50}),
     ("a drift under noise, beside AR(1) at 0, 0.3, 0.6, 0.9", drifting([0, 0.3, 0.6, 0.9]), {}),
     ("a faint drift under noise, beside two independent features", drifting([0, 0], 0.5), {}),
+    ("a faint drift under noise, alone", drifting([], 0.5), {}),
     ("a faint drift that 50 features share", shared_drift(50, 0.3), {}),
     ("hourly counts near 20, d = 10", hourly_counts(10, 20), FOUR_WEEKS),
     ("hourly counts near 2, d = 30", hourly_counts(30, 2), FOUR_WEEKS),
@@ -90,7 +92,7 @@ def independent(runs: int) -> None:
 def dependent(runs: int) -> None:
     row = markdown(("data", "run length / target", "the paper's rule"))
     for seed, (name, scenario, settings) in enumerate(DEPENDENT):
-        ours = run_length(scenario, runs // 3, seed, longest=2, **settings)
+        ours = run_length(scenario, runs // 2, seed, longest=2, **settings)
         row(name, ours.show(), run_length(scenario, runs // 6, seed, longest=2, **settings | PAPER).show(3))
     found = delays(alarms_in(shifted(autoregressive(0.5, 20), [300], 1.0, 350), runs), 300, 351)
     share = mean_of([lag <= 50 for lag in found])
@@ -106,7 +108,22 @@ def delay(runs: int) -> None:
         "mean, norm 2.6": shifted(scenarios.independent("Gaussian", 100), [200], 0.26, 400),
         "correlation 0.3 to 0.68": switched(banded(0.3, 100), banded(0.68, 100), 200, 400),
     }.items():
-        row(name, *(mean_of(delays(alarms_in(rows, runs, **rule), 200, 400)).show(1) for rule in ({}, PAPER)))
+        row(
+            name,
+            *(mean_of(delays(alarms_in(rows, 3 * runs, **rule), 200, 400)).show(1) for rule in ({}, PAPER)),
+        )
+
+    row = markdown(("one independent feature", "adjust", "delay", "missed for 200 observations"))
+    for shift, adjust in itertools.product((1, 2), ("auto", "none")):
+        rows = shifted(scenarios.independent("Gaussian", 1), [300], shift, 500)
+        found = delays(alarms_in(rows, runs, adjust=adjust), 300, 501)
+        caught = [lag for lag in found if lag <= 200]
+        row(
+            f"a shift of {shift}",
+            adjust,
+            mean_of(caught).show(1),
+            mean_of([lag > 200 for lag in found]).show(),
+        )
 
 
 def estimate(runs: int) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from gstream_kernels.adjusting.cycles import Cycles
 from gstream_kernels.adjusting.dependence import ROUNDING, Filter, leading_directions, project
 from gstream_kernels.adjusting.dials import Dial
+from gstream_kernels.adjusting.need import suspects_among
 from gstream_kernels.adjusting.regimes import Regimes
 from gstream_kernels.adjusting.units import learn_weights, look_like_counts
 from gstream_kernels.arrays import Floats
@@ -47,35 +48,41 @@ class Adjustment:
         `levels` counts the means that have been fitted to the rows, each of which hides some dependence.
         """
         rows = regimes.past.rows[regimes.start : regimes.settled][-_MOST_FOR_FILTERS:]
+        later = regimes.past.rows[regimes.settled :]
         one_unit = one_unit or look_like_counts(rows)
         model = cls(np.zeros(rows.shape[1]), _find_cycles(regimes, dials, one_unit) if dials else None)
         if model.cycles:
             residuals, sound = _replay_cycles(model.cycles, regimes)
             rows = residuals[: regimes.settled][max(regimes.start, min(sound, regimes.settled - 1)) :]
-            rows = rows[-_MOST_FOR_FILTERS:]
+            rows, later = rows[-_MOST_FOR_FILTERS:], residuals[regimes.settled :]
         # A plain mean of equal numbers can differ from them.
         model.level = rows[0] + (rows - rows[0]).mean(axis=0)
         if len(rows) >= _LEAST_TO_LEARN:
-            model._learn_filters(rows - model.level, one_unit, levels)
+            model._learn_filters(rows - model.level, later - model.level, one_unit, levels)
         if earlier and len(earlier.level) == len(model.level):
             model._inherit(earlier, rows - model.level)
         return model if model.descriptions else None
 
-    def _learn_filters(self, rest: Floats, one_unit: bool, levels: int) -> None:
+    def _learn_filters(self, rest: Floats, later: Floats, one_unit: bool, levels: int) -> None:
+        """`later` rows, those of a suspected change, only tell which features to look at more closely."""
         weights = None if one_unit else learn_weights(rest)
-        scaled = rest if weights is None else rest * weights
-        self.filter = Filter.learn(scaled * _size_of_one(scaled), levels)
+        scaled = _scaled(rest, weights)
+        recent = slice(-max(50, 2 * len(later)), None)
+        suspects = suspects_among(scaled[recent], _scaled(later, weights))
+        self.filter = Filter.learn(scaled * _size_of_one(scaled), levels, suspects)
         if self.filter:
             least = ROUNDING * np.abs(rest).mean(axis=0)
-            rest = self.filter.measure(rest)
+            rest, later = self.filter.measure(rest), self.filter.apply(later)
             weights = None if one_unit else learn_weights(rest, least)
-            scaled = rest if weights is None else rest * weights
+            scaled = _scaled(rest, weights)
         self.weights = weights
-        scaled = (scaled - scaled.mean(axis=0)) * _size_of_one(scaled)
-        directions = leading_directions(scaled)
-        shared = Filter.learn(project(scaled, directions), levels) if len(directions) else None
-        if shared:
-            self.directions, self.shared_filter = directions, shared
+        centre, size = scaled.mean(axis=0), _size_of_one(scaled)
+        scaled, later = (scaled - centre) * size, (_scaled(later, weights) - centre) * size
+        if len(directions := leading_directions(scaled)):
+            scores = project(scaled, directions)
+            suspects = suspects_among(scaled[recent], later, directions)
+            self.shared_filter = Filter.learn(scores, levels, suspects)
+            self.directions = directions if self.shared_filter else None
 
     def _inherit(self, earlier: "Adjustment", rest: Floats) -> None:
         if self.weights is None and bool(self.cycles) == bool(earlier.cycles):
@@ -135,7 +142,7 @@ class Adjustment:
         """Past rows without cycles and on one scale, but unfiltered, so that a shift keeps its size."""
         rows = batch.rows[:, : len(self.level)]
         rows = self.cycles.without_levels(rows, batch.ticks) if self.cycles else rows - self.level
-        return self._with_new_columns(rows if self.weights is None else rows * self.weights, batch.rows)
+        return self._with_new_columns(_scaled(rows, self.weights), batch.rows)
 
     def _filtered(self, rows: Floats, fresh: bool) -> Floats:
         rows = rows - self.level
@@ -204,6 +211,10 @@ def _replay_cycles(cycles: Cycles, regimes: Regimes) -> tuple[Floats, int]:
     parts.append(cycles.remove(later.rows, later.ticks))
     known = np.concatenate([known for _, known in parts])
     return np.vstack([rows for rows, _ in parts]), afresh + int(known[afresh:].argmax())
+
+
+def _scaled(rows: Floats, weights: Floats | None) -> Floats:
+    return rows if weights is None else rows * weights
 
 
 def _size_of_one(rows: Floats) -> float:

@@ -17,6 +17,7 @@ from gstream_kernels.compiling import hot_kernel, kernel, routine
 _MEMORIES = (0.0, 0.35, 0.55, 0.7, 0.8, 0.87, 0.92, 0.95)
 _MAX_ORDER = 8
 _MAX_ORDER_WITH_MEMORY = 2
+_SLOW = 0.93
 _PRIMING = 40
 _JUMP = 4.0
 _DOUBT_OF_RETURN = 7.0
@@ -38,13 +39,13 @@ class Filter:
     gate: Floats  # A row is a jump if its residuals, times these, have a sum of squares above 1.
 
     @classmethod
-    def learn(cls, rows: Floats, levels: int) -> "Filter | None":
+    def learn(cls, rows: Floats, levels: int, suspects: Flags) -> "Filter | None":
         """A filter for the features that need one. The rows have had `levels` fitted means taken out."""
-        needy = _dependent(rows, levels)
+        needy, drifting = _dependent(rows, levels, suspects)
         if not needy.any():
             return None
         memory, weights = np.zeros(len(needy)), np.zeros((_MAX_ORDER, len(needy)))
-        _fit(np.ascontiguousarray(rows.T), needy, levels, memory, weights)
+        _fit(np.ascontiguousarray(rows.T), needy, drifting, levels, memory, weights)
         order = int(np.flatnonzero(weights.any(axis=1)).max(initial=0)) + 1
         fitted = np.count_nonzero(weights, axis=0) + (memory > 0)
         fitted = fitted + _CHOICE * (fitted > 1)
@@ -129,23 +130,15 @@ def project(rows: Floats, directions: Floats) -> Floats:
     return scores
 
 
-def _dependent(rows: Floats, levels: int) -> Flags:
-    """Tries the last value, its opposite, and a slow average as guesses."""
-    count = len(rows)
+def _dependent(rows: Floats, levels: int, suspects: Flags) -> tuple[Flags, Flags]:
+    """Features that the last value, its opposite or a slow average predicts; and suspects that drift."""
+    count, width = rows.shape
     last = np.vstack([np.zeros_like(rows[:1]), rows[:-1]])
-    slow = last.copy()
-    width = rows.shape[1]
-    _whiten(
-        slow,
-        np.full(width, 0.9),
-        np.zeros((1, width)),
-        np.zeros(width),
-        np.zeros(width),
-        np.zeros((1, width)),
-    )
-    slow_bias = 10 * levels * (1 - 0.9 ** np.arange(count)) / count
-    needy = predictable(rows, last, levels / count) | predictable(rows, slow, slow_bias)
-    return needy | predictable(rows, -last, -(3 + levels) / count)
+    needy = predictable(rows, last, levels / count) | predictable(rows, -last, -(3 + levels) / count)
+    slow, nothing = last.copy(), np.zeros((2, 1, width))
+    _whiten(slow, np.full(width, _SLOW), nothing[0], nothing[0, 0], nothing[0, 0], nothing[1])
+    slowly = predictable(rows, slow, levels * (1 - _SLOW ** np.arange(count)) / (1 - _SLOW) / count, suspects)
+    return needy | slowly, slowly & suspects
 
 
 @hot_kernel
@@ -169,7 +162,9 @@ def _whiten(
 
 
 @kernel
-def _fit(features: Floats, needy: Flags, levels: int, memories: Floats, weights: Floats) -> None:
+def _fit(
+    features: Floats, needy: Flags, drifting: Flags, levels: int, memories: Floats, weights: Floats
+) -> None:
     """For each needy feature, the memory and order with the best penalised fit, by Burg's method."""
     count = features.shape[1]
     forward, backward = np.empty(count), np.empty(count)
@@ -188,7 +183,11 @@ def _fit(features: Floats, needy: Flags, levels: int, memories: Floats, weights:
             for order in range(1, most + 1):
                 error = _raise_order(forward, backward, trial, order, levels, wandering)
                 first_reflection = trial[0] if order == 1 else first_reflection
-                cost = count * math.log(error + 1e-300) + penalty * order + (2.0 if memory else 0.0)
+                cost = count * math.log(error + 1e-300) + penalty * order
+                if (
+                    memory
+                ):  # It costs a little, but is preferred in a feature that a drift has brought to notice.
+                    cost += -4.0 * memory if drifting[feature] else 2.0
                 cost -= _DOUBT_OF_RETURN * wandering
                 # Memory is there to take drift out. A filter that would amplify it is a fluke of the sample.
                 drift_left = 1 - trial[0] - (trial[1] if order > 1 else 0.0)

@@ -78,7 +78,8 @@ class Alarm:
         led_by = f", led by {', '.join(driver.name for driver in self.drivers[:3])}" if self.drivers else ""
         return (
             f"<Alarm: {self.kind} changed at {self.change_at}, detected at {self.detected_at}; "
-            f"{self.statistic} {self.value:.2f} above {self.threshold:.2f}, severity {self.severity:.2f}{led_by}>"
+            f"{self.statistic} {self.value:.2f} above {self.threshold:.2f}, "
+            f"severity {self.severity:.2f}{led_by}>"
         )
 
 
