@@ -47,6 +47,8 @@ INDEPENDENT = [
     ("Poisson(5)", 20, {}, False),
     ("Poisson(0.5)", 4, {}, False),
     ("rare events", 3, {}, False),
+    ("Poisson(0.5)", 300, {"metric": "manhattan"}, False),
+    ("Poisson(0.5)", 300, {"metric": "manhattan", "window": 50}, False),
     *[
         (kind, width, {"window": window}, False)
         for window in (30, 50, 100)
@@ -61,6 +63,8 @@ INDEPENDENT = [
     ("t3", 10, {"arl": 20_000}, False),
     ("Gaussian", 20, {"window": 50, "arl": 20_000}, False),
 ]
+
+HEAVILY_TIED = [("Poisson(0.5)", 4), ("rare events", 3)]
 
 FOUR_WEEKS = {"history": 672, "hourly": True}
 DEPENDENT = [
@@ -83,9 +87,9 @@ DEPENDENT = [
 def independent(runs: int) -> None:
     row = markdown(("data", "d", "settings", "in the tables", "run length / target"))
     for seed, (kind, width, settings, known) in enumerate(INDEPENDENT):
-        slow = width >= 1000 or "arl" in settings or kind in ("Poisson(0.5)", "rare events")
+        slow = width >= 1000 or "arl" in settings or (kind, width) in HEAVILY_TIED
         found = run_length(scenarios.independent(kind, width), runs // 3 if slow else runs, seed, **settings)
-        named = ", ".join(f"{name} {value:,}" for name, value in settings.items())
+        named = ", ".join(f"{name} {value}" for name, value in settings.items())
         row(kind, f"{width:,}", named, "yes" if known else "", found.show())
 
 

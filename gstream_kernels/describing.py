@@ -68,9 +68,9 @@ def describe(
 
 def _from_rows(view: View, stretch: Batch, split: int, ids: Words | None) -> tuple[str, float, Moves]:
     ready = prepared(stretch, view.kind)
-    comparable = _near_one(view.adjustment.comparable(ready) if view.adjustment else ready.rows)
+    comparable = _near_one(view.adjustment.features.comparable(ready) if view.adjustment else ready.rows)
     kind, severity = Contrast.of_rows(comparable, split).size()
-    if ids is not None and not view.kind.first:
+    if not view.kind.first and (ids is not None or (view.adjustment and view.adjustment.total)):
         kind = kind_for_counts(comparable, split, kind)
     return kind, severity, moves(stretch.rows, comparable[:, -stretch.rows.shape[1] :], split, kind, ids)
 

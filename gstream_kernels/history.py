@@ -54,7 +54,7 @@ def latest_change(
 def _check(
     rule: Rule, kind: MetricKind, history: Batch, adjustment: Adjustment | None, learn: Learn
 ) -> Finding:
-    scanner = _scanner(rule, kind, adjustment.comparable(history) if adjustment else history.rows)
+    scanner = _scanner(rule, kind, adjustment.features.comparable(history) if adjustment else history.rows)
     first_look = scan_for_change(scanner, shuffles=0)
     split = first_look.index
     if first_look.value > _WORTH_A_LOOK and adjustment and adjustment.filters:

@@ -4,8 +4,9 @@ import copy
 
 import numpy as np
 
-from gstream_kernels.adjusting.adjustment import TURNS_TO_STAND_ALONE, Adjustment
+from gstream_kernels.adjusting.adjustment import Adjustment, Known
 from gstream_kernels.adjusting.dials import LEAST_TURNS, Dial, dials_for
+from gstream_kernels.adjusting.features import TURNS_TO_STAND_ALONE
 from gstream_kernels.adjusting.regimes import Regimes
 from gstream_kernels.arrays import Floats
 from gstream_kernels.calibration import Calibration, resampled, threshold_by_simulation
@@ -112,7 +113,9 @@ class Learner:
             return False
         regimes = self._regimes(stop)
         adjustment = self._adjustment(regimes)
-        if adjustment is None and (self.view.adjustment is None or not self._settled):
+        # Only what depends on order can explain a crossing. Any other new view is a mere second throw.
+        candidates = [adjustment, self.view.adjustment] if self._settled else [adjustment]
+        if not any(each and (each.filters or each.has_cycles) for each in candidates):
             return False
         self._adopt(adjustment, regimes)
         return True
@@ -151,11 +154,7 @@ class Learner:
 
         def learn(batch: Batch, levels: int) -> Adjustment | None:
             unchanged = Regimes.unchanged(batch)
-            return (
-                Adjustment.learn(unchanged, self._dials, self._one_unit, None, levels)
-                if self._adjusts
-                else None
-            )
+            return Adjustment.learn(unchanged, self._known, None, False, levels) if self._adjusts else None
 
         history = history.cut(-max(MOST_CHECKED, self._rule.window))
         if not (found := latest_change(self._rule, self.kind, history, adjustment, learn)):
@@ -166,8 +165,8 @@ class Learner:
         return found.believed
 
     @property
-    def _one_unit(self) -> bool:
-        return self.counts or self.kind.first is not None
+    def _known(self) -> Known:
+        return Known(self.kind, self._dials, self.counts)
 
     def _between(self, start: int, stop: int) -> Batch:
         return prepared(self.past.between(start, stop), self.kind)
@@ -181,8 +180,8 @@ class Learner:
         if not self._adjusts:
             return None
         self._learnt_from = regimes.settled - regimes.start
-        earlier = self.view.adjustment if self.view and self._learnt_from < self._rule.window else None
-        return Adjustment.learn(regimes, self._dials, self._one_unit, earlier)
+        earlier = self.view.adjustment if self.view else None
+        return Adjustment.learn(regimes, self._known, earlier, young=self._learnt_from < self._rule.window)
 
     def _adopt(self, adjustment: Adjustment | None, regimes: Regimes) -> None:
         self.view = View.of(self._rule, self.kind, adjustment, regimes, self.past.count)
@@ -224,7 +223,7 @@ class Learner:
                 "Observations that are close in time are alike, so false alarms will come more often than "
                 f"chosen. {remedy} the stream: thin={self.thinning * rule.thin}."
             )
-        if view.adjustment and view.adjustment.cycles and count < LEAST_TURNS * self._dials[-1].slots:
+        if view.adjustment and view.adjustment.has_cycles and count < LEAST_TURNS * self._dials[-1].slots:
             longest = self._dials[-1]
             found.append(
                 f"The history is too short to show a {longest.name}, which would raise alarms until it is "

@@ -72,12 +72,14 @@ class Table:
     ranges: dict[str, Floats]  # By statistic: [run length, least or greatest] of the families' thresholds.
 
     def threshold(self, statistic: str, arl: float, index: Floats) -> float:
-        """A history unlike any simulated one is treated as the nearest that was."""
+        """The fit is trusted only a little way beyond the simulated histories."""
         least, mean, greatest, spread = self.bounds
-        terms = terms_of((np.clip(index, least, greatest) - mean) / spread)
+        terms = terms_of((np.clip(index, least - 0.3 * spread, greatest + 0.3 * spread) - mean) / spread)
         low, high = self.ranges[statistic].T
         thresholds = np.sum(self.coefficients[statistic] * terms, axis=1)
-        thresholds = np.maximum.accumulate(np.clip(thresholds, low, high + 0.1 * (high - low)))
+        thresholds = np.maximum.accumulate(
+            np.clip(thresholds, 1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low)
+        )
         row = int(np.clip(np.searchsorted(self.arls, arl), 1, len(self.arls) - 1))
         share = math.log(arl / self.arls[row - 1]) / math.log(self.arls[row] / self.arls[row - 1])
         return float(thresholds[row - 1] + share * (thresholds[row] - thresholds[row - 1]))

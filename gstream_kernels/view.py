@@ -42,7 +42,7 @@ class View:
         held, first = len(regimes.past.times), count - rule.window
         rows, sound = regimes.past.rows, 0
         if adjustment:
-            skipped = 0 if adjustment.cycles else max(0, min(regimes.settled, held - rule.window) - _LEAD)
+            skipped = 0 if adjustment.has_cycles else max(0, min(regimes.settled, held - rule.window) - _LEAD)
             rows, sound = adjustment.replay(regimes.since(skipped))
             sound += count - len(rows)
         store = store_for(rows[-min(rule.window, held - regimes.start) :], rule.window, kind)

@@ -1,114 +1,88 @@
 """All that is done to a stream's observations before distances are taken."""
 
-import copy
-import itertools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gstream_kernels.adjusting.cycles import Cycles
-from gstream_kernels.adjusting.dependence import ROUNDING, Filter, leading_directions, project
 from gstream_kernels.adjusting.dials import Dial
-from gstream_kernels.adjusting.need import suspects_among
+from gstream_kernels.adjusting.features import FeatureAdjustment
 from gstream_kernels.adjusting.regimes import Regimes
-from gstream_kernels.adjusting.units import learn_weights, look_like_counts
 from gstream_kernels.arrays import Floats
+from gstream_kernels.metrics import MetricKind
 from gstream_kernels.past import Batch
 from gstream_kernels.snapshot import State
 
-_LEAST_TO_LEARN = 12
-_MOST_FOR_FILTERS = 2000
-TURNS_TO_STAND_ALONE = 4
-"""A regime's cycles owe nothing to the time before it once it has been round them this often."""
+# Counts are sparse if this many features are in use, and the average event falls among few others.
+_MANY_FEATURES = 50
+_FEW_EVENTS = 5
+_SHARE_OF_TOTAL = 0.6
+"""The total makes distances vary this much, against all the features together."""
+
+
+class Known(NamedTuple):
+    """What is known of a stream without looking at its values."""
+
+    kind: MetricKind
+    dials: list[Dial]
+    counts: bool
 
 
 @dataclass
 class Adjustment:
-    """In order: cycles, the level, each feature's filter, units, and a filter for what features share."""
+    """The features' adjustment and, for sparse counts, their total as one more feature, which comes first.
 
-    level: Floats
-    cycles: Cycles | None = None
-    filter: Filter | None = None
-    weights: Floats | None = None
-    directions: Floats | None = None
-    shared_filter: Filter | None = None
+    A busy day's sparse counts are no nearer to another busy day's than to a quiet day's. So without the
+    total, a graph hardly sees even a doubling.
+    """
+
+    features: FeatureAdjustment
+    total: FeatureAdjustment | None = None
+    total_weight: float = 0.0
 
     @classmethod
     def learn(
-        cls,
-        regimes: Regimes,
-        dials: list[Dial],
-        one_unit: bool,
-        earlier: "Adjustment | None",
-        levels: int = 1,
+        cls, regimes: Regimes, known: Known, earlier: "Adjustment | None", young: bool, levels: int = 1
     ) -> "Adjustment | None":
-        """What the past shows a need for, if anything.
-
-        A young regime is too short to show all that it needs, so `earlier` fills in, at the new level.
-        `levels` counts the means that have been fitted to the rows, each of which hides some dependence.
-        """
-        rows = regimes.past.rows[regimes.start : regimes.settled][-_MOST_FOR_FILTERS:]
-        later = regimes.past.rows[regimes.settled :]
-        one_unit = one_unit or look_like_counts(rows)
-        model = cls(np.zeros(rows.shape[1]), _find_cycles(regimes, dials, one_unit) if dials else None)
-        if model.cycles:
-            residuals, sound = _replay_cycles(model.cycles, regimes)
-            rows = residuals[: regimes.settled][max(regimes.start, min(sound, regimes.settled - 1)) :]
-            rows, later = rows[-_MOST_FOR_FILTERS:], residuals[regimes.settled :]
-        # A plain mean of equal numbers can differ from them.
-        model.level = rows[0] + (rows - rows[0]).mean(axis=0)
-        if len(rows) >= _LEAST_TO_LEARN:
-            model._learn_filters(rows - model.level, later - model.level, one_unit, levels)
-        if earlier and len(earlier.level) == len(model.level):
-            model._inherit(earlier, rows - model.level)
+        """What the past shows a need for, if anything. `earlier` fills in for a `young` regime."""
+        prior = earlier if young else None
+        one_unit = known.counts or known.kind.first is not None
+        model = cls(FeatureAdjustment.learn(regimes, known.dials, one_unit, prior and prior.features, levels))
+        present = regimes.past.rows[regimes.start : regimes.settled]
+        if not known.kind.first and ((earlier and earlier.total) or _are_sparse_counts(present)):
+            totals = regimes._replace(past=_totals(regimes.past))
+            model.total = FeatureAdjustment.learn(totals, known.dials, True, prior and prior.total, levels)
+            if prior and prior.total_weight:
+                model.total_weight = prior.total_weight
+            else:
+                model.total_weight = model._weight_for_total(regimes, 2 if known.kind.squared else 1)
         return model if model.descriptions else None
 
-    def _learn_filters(self, rest: Floats, later: Floats, one_unit: bool, levels: int) -> None:
-        """`later` rows, those of a suspected change, only tell which features to look at more closely."""
-        weights = None if one_unit else learn_weights(rest)
-        scaled = _scaled(rest, weights)
-        recent = slice(-max(50, 2 * len(later)), None)
-        suspects = suspects_among(scaled[recent], _scaled(later, weights))
-        self.filter = Filter.learn(scaled * _size_of_one(scaled), levels, suspects)
-        if self.filter:
-            least = ROUNDING * np.abs(rest).mean(axis=0)
-            rest, later = self.filter.measure(rest), self.filter.apply(later)
-            weights = None if one_unit else learn_weights(rest, least)
-            scaled = _scaled(rest, weights)
-        self.weights = weights
-        centre, size = scaled.mean(axis=0), _size_of_one(scaled)
-        scaled, later = (scaled - centre) * size, (_scaled(later, weights) - centre) * size
-        if len(directions := leading_directions(scaled)):
-            scores = project(scaled, directions)
-            suspects = suspects_among(scaled[recent], later, directions)
-            self.shared_filter = Filter.learn(scores, levels, suspects)
-            self.directions = directions if self.shared_filter else None
-
-    def _inherit(self, earlier: "Adjustment", rest: Floats) -> None:
-        if self.weights is None and bool(self.cycles) == bool(earlier.cycles):
-            self.weights = earlier.weights
-        inherited = copy.deepcopy(earlier.filter)
-        if inherited and (not self.filter or inherited.does_as_well_as(self.filter, rest)):
-            inherited.carry_over(rest)
-            self.filter = inherited
-        if not self.shared_filter:
-            self.directions, self.shared_filter = earlier.directions, copy.deepcopy(earlier.shared_filter)
+    def _weight_for_total(self, regimes: Regimes, power: int) -> float:
+        self.total_weight = 1.0
+        rows, sound = self.replay(regimes)
+        rows = rows[max(regimes.start, sound) : regimes.settled][-400:]
+        if len(rows) < 10:
+            return 0.0
+        terms = np.abs(rows[3:] - rows[:-3]) ** power
+        of_total, of_rest = terms[:, 0].std(), terms[:, 1:].sum(axis=1).std()
+        return float(_SHARE_OF_TOTAL * of_rest / of_total) ** (1 / power) if of_total else 0.0
 
     @property
     def filters(self) -> bool:
-        return bool(self.filter or self.shared_filter)
+        return self.features.filters or bool(self.total and self.total.filters)
+
+    @property
+    def has_cycles(self) -> bool:
+        return bool(self.features.cycles or (self.total and self.total.cycles))
 
     @property
     def descriptions(self) -> tuple[str, ...]:
-        found = [f"{dial.name} removed" for dial, _ in self.cycles.spreads] if self.cycles else []
-        if self.filter:
-            count = int(self.filter.filtered.sum())
-            found.append(f"serial dependence removed from {count} feature{'s' * (count != 1)}")
-        if self.shared_filter:
-            found.append("serial dependence that features share removed")
-        if self.weights is not None:
-            found.append("features put on one scale")
-        return tuple(found)
+        if not self.total:
+            return self.features.descriptions
+        details = [text.replace(" from 1 feature", "") for text in self.total.descriptions]
+        total = "total count added as a feature" + (f" ({', '.join(details)})" if details else "")
+        return (*self.features.descriptions, total)
 
     def replay(self, regimes: Regimes) -> tuple[Floats, int]:
         """Adjust the past that this was learnt from, which readies it for the rows that follow.
@@ -116,107 +90,37 @@ class Adjustment:
         Also returns the first row whose adjustment is sound: in the first turn of a cycle there is nothing to
         compare with.
         """
-        past = regimes.past
-        rows, sound = past.rows[:, : len(self.level)], 0
-        if self.cycles:
-            rows, sound = _replay_cycles(self.cycles, regimes._replace(past=past._replace(rows=rows)))
-        restarts = sorted({regimes.start, min(sound, regimes.settled)})
-        parts = [
-            self._filtered(part, fresh=True)
-            for part in np.split(rows[: regimes.settled], restarts)
-            if len(part)
-        ]
-        rows = np.vstack([*parts, self._filtered(rows[regimes.settled :], fresh=False)])
-        if self.filter:
-            rows[regimes.start : regimes.settled] *= self.filter.optimism
-        return self._with_new_columns(rows, past.rows), sound
+        rows, sound = self.features.replay(regimes)
+        if not self.total:
+            return rows, sound
+        totals, total_sound = self.total.replay(regimes._replace(past=_totals(regimes.past)))
+        return np.hstack([totals * self.total_weight, rows]), max(sound, total_sound)
 
     def apply(self, batch: Batch) -> Floats:
         """Adjust the stream's next rows."""
-        rows = batch.rows[:, : len(self.level)]
-        if self.cycles:
-            rows = self.cycles.remove(rows, batch.ticks)[0]
-        return self._with_new_columns(self._filtered(rows, fresh=False), batch.rows)
-
-    def comparable(self, batch: Batch) -> Floats:
-        """Past rows without cycles and on one scale, but unfiltered, so that a shift keeps its size."""
-        rows = batch.rows[:, : len(self.level)]
-        rows = self.cycles.without_levels(rows, batch.ticks) if self.cycles else rows - self.level
-        return self._with_new_columns(_scaled(rows, self.weights), batch.rows)
-
-    def _filtered(self, rows: Floats, fresh: bool) -> Floats:
-        rows = rows - self.level
-        if self.filter:
-            rows = self.filter.start(rows) if fresh else self.filter.apply(rows)
-        if self.weights is not None:
-            rows *= self.weights
-        if self.shared_filter and self.directions is not None:
-            scores = project(rows, self.directions)
-            surprises = self.shared_filter.start(scores) if fresh else self.shared_filter.apply(scores)
-            rows -= project(scores - surprises, self.directions.T)
-        return rows
-
-    def _with_new_columns(self, adjusted: Floats, rows: Floats) -> Floats:
-        """Categories that came after the learning get no adjustment but the root that counts were given."""
-        new = rows[:, len(self.level) :]
-        if not new.shape[1]:
-            return adjusted
-        rooted = self.cycles and self.cycles.counts
-        return np.hstack([adjusted, np.sqrt(np.abs(new) + 0.5) - np.sqrt(0.5) if rooted else new])
+        rows = self.features.apply(batch)
+        return np.hstack([self.total.apply(_totals(batch)) * self.total_weight, rows]) if self.total else rows
 
     def state(self) -> State:
-        parts = {name: getattr(self, name) for name in ("cycles", "filter", "shared_filter")}
-        return vars(self) | {name: part and vars(part) for name, part in parts.items()}
+        total = self.total and self.total.state()
+        return {"features": self.features.state(), "total": total, "total_weight": self.total_weight}
 
     @classmethod
     def from_state(cls, state: State) -> "Adjustment":
-        for name in "filter", "shared_filter":
-            state[name] = state[name] and Filter(**state[name])
-        state["cycles"] = state["cycles"] and Cycles.from_state(state["cycles"])
-        return cls(**state)
+        total = state["total"] and FeatureAdjustment.from_state(state["total"])
+        return cls(FeatureAdjustment.from_state(state["features"]), total, state["total_weight"])
 
 
-def _find_cycles(regimes: Regimes, dials: list[Dial], one_unit: bool) -> Cycles | None:
-    """Cycles are sought across changes, since a cycle that is not yet known is itself a cause of alarms."""
-    if dials[-1].spans(regimes.past.ticks[regimes.start : regimes.settled], TURNS_TO_STAND_ALONE):
-        regimes = regimes.since(regimes.start)
-    rows, _, ticks = regimes.past.cut(0, regimes.settled)
-    counts = bool(rows.min() >= 0 and (rows == np.floor(rows)).all())
-    parts = np.split(rows, regimes.changes)
-    if long := [part for part in parts if len(part) >= dials[-1].slots]:  # Steps between them are taken out.
-        level = long[-1].mean(axis=0)
-        rows = np.vstack(
-            [part + level - part.mean(axis=0) if len(part) >= dials[-1].slots else part for part in parts]
-        )
-    weights = None if one_unit else learn_weights(rows)
-    weights = np.ones(rows.shape[1]) if weights is None else weights
-    return Cycles.find(rows, ticks, dials, weights * _size_of_one((rows - rows[0]) * weights), counts)
+def _totals(batch: Batch) -> Batch:
+    return batch._replace(rows=batch.rows.sum(axis=1, keepdims=True))
 
 
-def _replay_cycles(cycles: Cycles, regimes: Regimes) -> tuple[Floats, int]:
-    """The past's residuals, and the first that is sound. At each change the cycles move to the new regime."""
-    past, longest = regimes.past, cycles.cycles[-1].dial
-    cycles.forget()
-    parts, afresh = [], 0
-    for start, stop in itertools.pairwise((0, *regimes.changes, len(past.times))):
-        regime, settled = past.cut(start, stop), past.cut(start, min(stop, regimes.settled))
-        if longest.spans(settled.ticks, TURNS_TO_STAND_ALONE) and stop == len(past.times):
-            cycles.forget()
-            afresh = start
-        elif longest.spans(past.ticks[:start], 1):
-            cycles.move_to(regime.rows, regime.ticks, len(settled.ticks))
-        parts.append(cycles.remove(settled.rows, settled.ticks))
-    cycles.keep_levels()
-    later = past.cut(regimes.settled)
-    parts.append(cycles.remove(later.rows, later.ticks))
-    known = np.concatenate([known for _, known in parts])
-    return np.vstack([rows for rows, _ in parts]), afresh + int(known[afresh:].argmax())
-
-
-def _scaled(rows: Floats, weights: Floats | None) -> Floats:
-    return rows if weights is None else rows * weights
-
-
-def _size_of_one(rows: Floats) -> float:
-    """A power of two that brings the largest value near 1, so that products of four values stay in range."""
-    return float(np.ldexp(1.0, min(-np.frexp(np.abs(rows).max())[1], 1000)))
+def _are_sparse_counts(rows: Floats) -> bool:
+    if (
+        rows.min() < 0
+        or np.count_nonzero(rows.any(axis=0)) < _MANY_FEATURES
+        or (rows != np.floor(rows)).any()
+    ):
+        return False
+    means = rows.mean(axis=0)
+    return bool(np.sum(means * means) < _FEW_EVENTS * means.sum())

@@ -30,6 +30,7 @@ def mostly(outcomes):
         ("t3", 30, {}),
         ("clustered", 10, {"window": 30}),
         ("Poisson(5)", 20, {"window": 50}),
+        ("Poisson(0.5)", 200, {"window": 50, "metric": "manhattan"}),
         ("Gaussian", 100, {"k": 5, "min_lag": 10}),
         ("log-normal", 20, {"window": 50, "statistic": "S"}),
         ("uniform", 5, {"window": 50, "statistic": "Z"}),
@@ -89,6 +90,18 @@ def test_a_meter_is_watched_by_its_rate():
     assert mostly([abs(a.change_index - 300) <= 3 for a in alarms] == [True] for alarms in found)
 
 
+@pytest.mark.parametrize("factor", [2, 0.5])
+def test_more_or_fewer_events_on_a_sparse_grid_are_found_within_days(factor):
+    def grid(random):
+        return random.poisson(
+            random.gamma(0.3, 1.2, 400) * np.where(np.arange(120)[:, None] >= 100, factor, 1)
+        )
+
+    found = alarms_in(grid, 20, window=50, metric="manhattan", arl=50_000)
+    assert mostly(delay <= 7 for delay in delays(found, 100, 120))
+    assert mostly(alarm.kind == "location" for alarms in found for alarm in alarms)
+
+
 def test_one_alarm_does_not_breed_more_in_a_weekly_stream():
     """With a window of seven turns, the new regime's first turn stays in view for weeks."""
 
@@ -130,7 +143,7 @@ def test_clear_changes_are_placed_exactly():
     assert mostly(places == pytest.approx([200, 260], abs=2) for places in placed)
 
 
-@pytest.mark.parametrize(("kind", "width"), [("Gaussian", 500), ("log-normal", 100), ("Poisson(0.5)", 100)])
+@pytest.mark.parametrize(("kind", "width"), [("Gaussian", 500), ("log-normal", 100), ("Poisson(5)", 30)])
 def test_independent_data_is_left_as_it_is(kind, width):
     """The tests of need let through about 3 histories in 100."""
     adjusted = 0
