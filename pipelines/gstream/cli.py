@@ -80,25 +80,41 @@ def gather(
     return list(inputs) or listed, keywords
 
 
+Input = Annotated[
+    str,
+    Parameter(
+        name="INPUT", allow_leading_hyphen=True, help="A file, glob, folder, - or kafka://HOST:PORT/TOPIC."
+    ),
+]
+Config = Annotated[Path | None, Parameter(help="A TOML file of settings. Options win over it.")]
+Format = Annotated[Literal["table", "json"], Parameter(help="How to write it.")]
+AllStreams = Annotated[bool, Parameter(help="List every stream in the table. JSON always does.")]
+
+
 @app.command(sort_key=1)
 @with_every_setting
-def run(
-    *inputs: Annotated[
-        str,
-        Parameter(
-            name="INPUT",
-            allow_leading_hyphen=True,
-            help="A file, glob, folder, - or kafka://HOST:PORT/TOPIC.",
-        ),
-    ],
-    config: Annotated[Path | None, Parameter(help="A TOML file of settings. Options win over it.")] = None,
-    **options: Any,
-) -> None:
+def run(*inputs: Input, config: Config = None, **options: Any) -> None:
     """Look for changes in records, from files or a live feed."""
     sources, keywords = gather(inputs, config, options)
     from gstream.terminal import run_in_terminal
 
     run_in_terminal(sources, keywords)
+
+
+@app.command(sort_key=1.5)
+@with_every_setting
+def check(
+    *inputs: Input, config: Config = None, format: Format = "table", all: AllStreams = False, **options: Any
+) -> None:
+    """Show what a run would monitor, and whether each stream's history suits. Writes no run folder."""
+    sources, keywords = gather(inputs, config, options)
+    from gstream import check_display, checking
+
+    found = checking.check(sources, keywords)
+    if format == "json":
+        check_display.show_json(found)
+    else:
+        check_display.show_table(found, most=None if all else STREAMS_SHOWN)
 
 
 Folder = Annotated[Path, Parameter(name="DIR", help="The run folder.")]
@@ -151,8 +167,8 @@ def status(
     folder: Folder,
     /,
     *,
-    format: Annotated[Literal["table", "json"], Parameter(help="How to write it.")] = "table",
-    all: Annotated[bool, Parameter(help="List every stream in the table. JSON always does.")] = False,
+    format: Format = "table",
+    all: AllStreams = False,
 ) -> None:
     """Show how a run and each of its streams are doing. The run may be live."""
     from gstream import display

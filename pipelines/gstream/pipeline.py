@@ -19,6 +19,7 @@ from gstream.tasks import in_background, together
 from gstream.workers import Workers
 from gstream_kernels.stream import warm_up
 from gstream_operators.delivery.courier import Delivery
+from gstream_operators.detecting.shard import Shard
 from gstream_operators.metrics import Metrics, serve_metrics
 from gstream_operators.naming import Namer
 from gstream_operators.store.outbox import StoredOutbox
@@ -37,8 +38,12 @@ async def run(
     stop: Stop,
     *,
     durable: bool = True,
+    shard: Shard | None = None,
 ) -> Summary:
-    """`durable` is false for a folder that nobody will resume, which then gets no final snapshots."""
+    """`durable` is false for a folder that nobody will resume, which then gets no final snapshots.
+
+    A `shard` takes the usual one's place in a run without Ray.
+    """
     with open_run(inputs, keywords, durable=durable) as (inputs, settings, store):
         sources = Sources(inputs, settings, store, observer)
         delivery = Delivery(
@@ -48,7 +53,7 @@ async def run(
             if url:
                 observer.warn(f"Metrics are at {url}")
             await together(
-                _perform(settings, store, sources, delivery, observer, stop),
+                _perform(settings, store, sources, delivery, observer, stop, shard),
                 sources.feeds.pump(),
                 delivery.run(),
                 _mind_the_clock(store, observer, stop),
@@ -58,14 +63,20 @@ async def run(
 
 
 async def _perform(
-    settings: Settings, store: Store, sources: Sources, delivery: Delivery, observer: Observer, stop: Stop
+    settings: Settings,
+    store: Store,
+    sources: Sources,
+    delivery: Delivery,
+    observer: Observer,
+    stop: Stop,
+    shard: Shard | None,
 ) -> None:
     notes, draft = Notes(store.checkpoint, observer), draft_rule(settings)
     reading = await sources.settle(draft, notes.add)
     for note in (*reading.plan.notes, *draft.notes):
         notes.add(note)
     compiled = in_background(warm_up)  # Here and first, so that the actors find the kernels cached.
-    with _workers(settings.run, observer) as workers:
+    with _workers(settings.run, observer, shard) as workers:
         fleet = Fleet(workers, store, observer.warn)
         namer = Namer(reading.plan, reading.recipe, store.receipts.label)
         coordinator = Coordinator(store, fleet, namer, delivery, observer)
@@ -122,9 +133,9 @@ async def _follow(
 
 
 @contextmanager
-def _workers(options: RunOptions, observer: Observer) -> Iterator[Workers]:
+def _workers(options: RunOptions, observer: Observer, shard: Shard | None) -> Iterator[Workers]:
     if options.workers == 0:
-        with closing(Workers()) as workers:
+        with closing(Workers(shard)) as workers:
             yield workers
         return
     observer.progress("Starting Ray", 0, None)

@@ -38,11 +38,18 @@ def run_in_terminal(
     return summary
 
 
-def _run_with_signals(inputs: Sequence[Any], options: Mapping[str, Any], terminal: "_Terminal") -> Summary:
+def run_with_progress(inputs: Sequence[Any], options: Mapping[str, Any], **how: Any) -> Summary:
+    """As `run_in_terminal`, but the caller shows the results. `how` holds keywords of `pipeline.run`."""
+    return _run_with_signals(inputs, options, _Terminal(show_alarms=False), **how)
+
+
+def _run_with_signals(
+    inputs: Sequence[Any], options: Mapping[str, Any], terminal: "_Terminal", **how: Any
+) -> Summary:
     stop = Stop()
     # Standard output is for alarms alone, whatever Ray or the user's own metric prints.
     with redirect_stdout(sys.stderr), terminal, _stopping_on_signals(stop, terminal) as received:
-        outcome = in_thread(lambda: asyncio.run(run(inputs, options, terminal, stop)), "gstream-run")
+        outcome = in_thread(lambda: asyncio.run(run(inputs, options, terminal, stop, **how)), "gstream-run")
         while not outcome.done():
             wait([outcome], timeout=0.1)
     try:

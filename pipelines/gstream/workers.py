@@ -28,10 +28,10 @@ class Workers:
     map_jobs: Callable[..., Iterable[Any]] | None = None
     """Runs the simulations behind a threshold table, where that can be done in parallel."""
 
-    def __init__(self) -> None:
+    def __init__(self, shard: Shard | None = None) -> None:
         self.readers = min(_MOST_READERS, max(2, os.cpu_count() or 1))
         """How many pieces are worth reading at once."""
-        self._shard = Shard()
+        self._shard = shard or Shard()
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="gstream-shard")
 
     def shard_of(self, key: str, stream: int) -> int:

@@ -45,6 +45,9 @@ class Shard:
         self._observations = 0
         return Reply()
 
+    def new_stream(self, number: int) -> Stream:
+        return Stream(self._rule, self._table)
+
     def step(self, number: int, partials: Partials | None, until: int, save: bool) -> Reply:
         """Feed the streams. If `save`, the reply has the snapshots of those whose turn it is."""
         self._observations = 0
@@ -127,7 +130,7 @@ class Shard:
         for stream, first, stop in runs(rows.stream):
             last = int(rows.slot[stop - 1])
             if (watched := self._streams.get(stream)) is None:
-                slot, detector = int(rows.slot[first]), Stream(self._rule, self._table)
+                slot, detector = int(rows.slot[first]), self.new_stream(stream)
                 watched = self._streams[stream] = Watched(detector, slot, last, slot, self._recipe.bounds)
             watched.last_record = last
             if not self._recipe.fills_gaps:
