@@ -47,11 +47,15 @@ class Adjustment:
         """What the past shows a need for, if anything. `earlier` fills in for a `young` regime."""
         prior = earlier if young else None
         one_unit = known.counts or known.kind.first is not None
-        model = cls(FeatureAdjustment.learn(regimes, known.dials, one_unit, prior and prior.features, levels))
+        model = cls(
+            FeatureAdjustment.learn(regimes, known.dials, one_unit, prior.features if prior else None, levels)
+        )
         present = regimes.past.rows[regimes.start : regimes.settled]
         if not known.kind.first and ((earlier and earlier.total) or _are_sparse_counts(present)):
             totals = regimes._replace(past=_totals(regimes.past))
-            model.total = FeatureAdjustment.learn(totals, known.dials, True, prior and prior.total, levels)
+            model.total = FeatureAdjustment.learn(
+                totals, known.dials, True, prior.total if prior else None, levels
+            )
             if prior and prior.total_weight:
                 model.total_weight = prior.total_weight
             else:
