@@ -217,4 +217,4 @@ def test_monitor_takes_a_lazy_frame_inside_a_running_event_loop(expected):
 def test_too_little_history_gives_an_empty_frame_and_advice(caplog):
     found = gstream.monitor(records(hours=20), **KEYED, **KINDS["grid"])
     assert (len(found), "severity" in found.columns) == (0, True)
-    assert "once it has 30 observations. 4 streams had only 20" in caplog.text
+    assert "once it has 30 observations. 4 streams fell short by 10" in caplog.text

@@ -53,8 +53,8 @@ class Summary:
     streams_expired: int
     streams_adjusted: int
     streams_warned: int
-    longest_history: int
-    """The most observations that a stream still short of history has."""
+    least_history_missing: int
+    """Of the streams still short of history, how many observations the furthest one lacks."""
     history_needed: int | None
     observations: int
     alarms: int
@@ -81,8 +81,8 @@ class Summary:
             return None
         return (
             f"A stream is monitored once it has {self.history_needed:,} observations. "
-            f"{counted(self.streams_warming, 'stream')} had only {self.longest_history:,} or fewer. "
-            "Give more data, or start a run with a smaller --window or --history, or a shorter --every."
+            f"{counted(self.streams_warming, 'stream')} fell short by {self.least_history_missing:,} "
+            "or more. Give more data, or start a run with a smaller --window or --history or shorter --every."
         )
 
 
@@ -190,7 +190,7 @@ def summarize(database: Database) -> Summary:
         streams_expired=states.get("expired", 0),
         streams_adjusted=total("sum(adjusted)"),
         streams_warned=total("sum(warned)"),
-        longest_history=total("max(observations) FILTER (WHERE state = 'warming')"),
+        least_history_missing=total("min(missing_history) FILTER (WHERE state = 'warming')"),
         history_needed=rule.get("history"),
         observations=total("sum(observations)"),
         alarms=total("count(*)", "alarms"),
