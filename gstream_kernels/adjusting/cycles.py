@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gstream_kernels.adjusting.dials import LEAST_TURNS, Dial
+from gstream_kernels.adjusting.dither import seed_from, uniform
 from gstream_kernels.adjusting.need import predictable
 from gstream_kernels.arrays import Flags, Floats, Ints
 from gstream_kernels.compiling import hot_kernel
 from gstream_kernels.snapshot import State
-from gstream_kernels.window import scramble
 
 _MEMORY = 30.0
 """A slot's mean is of about this many turns, so that it follows a cycle that slowly alters."""
@@ -66,13 +66,12 @@ class Cycles:
                 rest, leverage = without, np.maximum(leverage, 1 / np.maximum(sizes, 2))
         if not shown:
             return None
-        seed = int(np.sum(rows * np.arange(1, len(rows) + 1)[:, None]) % 2**31) if counts else 0
         dispersion = _dispersion(rows[:, features], shown[-1].slot_of(ticks)) if counts else 0.0
         covering = [
             a for a in shown if not any(b.period > a.period and b.period % a.period == 0 for b in shown)
         ]
         cycles = [Cycle.empty(dial, len(features)) for dial in covering]
-        model = cls(cycles, [], features, np.zeros(len(features)), counts, dispersion, seed)
+        model = cls(cycles, [], features, np.zeros(len(features)), counts, dispersion, seed_from(rows))
         model._learn_spreads(rows, ticks, shown, features * (1.0 if counts else weights))
         return model
 
@@ -239,11 +238,8 @@ def _root_of_counts(rows: Floats, ticks: Ints, dithered: Flags, dispersion: floa
     """
     bend = math.sqrt(dispersion)
     for i in range(len(rows)):
-        mixed = scramble((scramble(((ticks[i] >> 32) + seed) & 0xFFFFFFFF) ^ ticks[i]) & 0xFFFFFFFF)
         for feature in range(rows.shape[1]):
-            dither = 0.5
-            if dithered[feature]:
-                dither = scramble((mixed + feature * 0x9E3779B1) & 0xFFFFFFFF) / 2.0**32
+            dither = uniform(seed, ticks[i], feature) if dithered[feature] else 0.5
             value = rows[i, feature] + dither
             root = math.copysign(math.sqrt(abs(value)), value)
             rows[i, feature] = math.asinh(bend * root) / bend if bend else root

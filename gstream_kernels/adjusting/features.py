@@ -9,10 +9,11 @@ import numpy as np
 from gstream_kernels.adjusting.cycles import Cycles
 from gstream_kernels.adjusting.dependence import ROUNDING, Filter, leading_directions, project
 from gstream_kernels.adjusting.dials import Dial
+from gstream_kernels.adjusting.dither import add_dither, seed_from, steps_of
 from gstream_kernels.adjusting.need import suspects_among
 from gstream_kernels.adjusting.regimes import Regimes
 from gstream_kernels.adjusting.units import learn_weights, look_like_counts
-from gstream_kernels.arrays import Floats
+from gstream_kernels.arrays import Floats, Ints
 from gstream_kernels.past import Batch
 from gstream_kernels.snapshot import State
 
@@ -24,7 +25,7 @@ TURNS_TO_STAND_ALONE = 4
 
 @dataclass
 class FeatureAdjustment:
-    """In order: cycles, the level, each feature's filter, units, and a filter for what features share."""
+    """In order: cycles, the level, each feature's filter, units, a filter for what features share, dither."""
 
     level: Floats
     cycles: Cycles | None = None
@@ -32,6 +33,8 @@ class FeatureAdjustment:
     weights: Floats | None = None
     directions: Floats | None = None
     shared_filter: Filter | None = None
+    dither: Floats | None = None
+    seed: int = 0
 
     @classmethod
     def learn(
@@ -61,6 +64,10 @@ class FeatureAdjustment:
             model._learn_filters(rows - model.level, later - model.level, one_unit, levels)
         if earlier and len(earlier.level) == len(model.level):
             model._inherit(earlier, rows - model.level)
+        if not model.cycles.counts if model.cycles else model.filters:  # Cyclic counts have a dither already.
+            raw = regimes.past.rows[: regimes.settled][-max(50, len(rows)) :]
+            if (steps := steps_of(raw)) is not None:
+                model.dither, model.seed = _scaled(steps, model.weights), seed_from(raw)
         return model
 
     def _learn_filters(self, rest: Floats, later: Floats, one_unit: bool, levels: int) -> None:
@@ -125,14 +132,15 @@ class FeatureAdjustment:
         rows = np.vstack([*parts, self._filtered(rows[regimes.settled :], fresh=False)])
         if self.filter:
             rows[regimes.start : regimes.settled] *= self.filter.optimism
-        return self._with_new_columns(rows, past.rows), sound
+        return self._with_new_columns(self._dithered(rows, past.ticks), past.rows), sound
 
     def apply(self, batch: Batch) -> Floats:
         """Adjust the stream's next rows."""
         rows = batch.rows[:, : len(self.level)]
         if self.cycles:
             rows = self.cycles.remove(rows, batch.ticks)[0]
-        return self._with_new_columns(self._filtered(rows, fresh=False), batch.rows)
+        rows = self._dithered(self._filtered(rows, fresh=False), batch.ticks)
+        return self._with_new_columns(rows, batch.rows)
 
     def comparable(self, batch: Batch) -> Floats:
         """Past rows without cycles and on one scale, but unfiltered, so that a shift keeps its size."""
@@ -150,6 +158,11 @@ class FeatureAdjustment:
             scores = project(rows, self.directions)
             surprises = self.shared_filter.start(scores) if fresh else self.shared_filter.apply(scores)
             rows -= project(scores - surprises, self.directions.T)
+        return rows
+
+    def _dithered(self, rows: Floats, ticks: Ints) -> Floats:
+        if self.dither is not None:
+            add_dither(rows, np.array(ticks), self.dither, self.seed)
         return rows
 
     def _with_new_columns(self, adjusted: Floats, rows: Floats) -> Floats:
@@ -206,7 +219,11 @@ def _replay_cycles(cycles: Cycles, regimes: Regimes) -> tuple[Floats, int]:
     later = past.cut(regimes.settled)
     parts.append(cycles.remove(later.rows, later.ticks))
     known = np.concatenate([known for _, known in parts])
-    return np.vstack([rows for rows, _ in parts]), afresh + int(known[afresh:].argmax())
+    residuals, sound = np.vstack([rows for rows, _ in parts]), afresh + int(known[afresh:].argmax())
+    # The first turn's residuals are zeros, which would be hubs. The next turn's, negated, look like the rest.
+    stand_ins = -residuals[sound : 2 * sound - afresh]
+    np.copyto(residuals[sound - len(stand_ins) : sound], stand_ins, where=cycles.features)
+    return residuals, sound
 
 
 def _scaled(rows: Floats, weights: Floats | None) -> Floats:

@@ -8,6 +8,9 @@ from gstream_kernels.arrays import Flags, Floats
 
 _TOGETHER = 2.5
 """Standard errors for all features together. Independent data passes this in 6 cases of 1,000."""
+_LEAST_EVENTS = 4
+"""A feature that has left its usual value less often than this has shown no pattern."""
+_FAINT = 1.75  # Standard deviations.
 _SUSPECT = 1.75
 """Lower, and more faint shifts are taken for drift. Higher, and more faint drifts raise alarms."""
 
@@ -26,7 +29,8 @@ def predictable(
     variances = np.einsum("ij,ij->j", values, values) / len(values)
     products = values * guesses
     products += np.reshape(bias, (-1, 1)) * variances
-    varying = variances > 0
+    varying = np.minimum(np.sum(values > 0, axis=0), np.sum(values < 0, axis=0)) >= _LEAST_EVENTS
+    products *= varying
     together = products.sum(axis=1)
     if together.sum() > _TOGETHER * math.sqrt(np.sum(together * together)):
         return np.asarray(varying)
@@ -35,7 +39,8 @@ def predictable(
 
 
 def suspects_among(before: Floats, after: Floats, directions: Floats | None = None) -> Flags:
-    """The features, or the given directions, that each hold a third of the shift between these rows."""
+    """The features, or the given directions, that each hold a third of a shift small enough to be a drift."""
     shift = after.mean(axis=0) - before.mean(axis=0) if len(after) else np.zeros(before.shape[1])
     parts = shift if directions is None else np.sum(directions * shift, axis=1)
-    return np.asarray(3 * parts * parts > np.sum(shift * shift))
+    variances = (before if directions is None else np.einsum("ij,kj->ik", before, directions)).var(axis=0)
+    return np.asarray((3 * parts * parts > np.sum(shift * shift)) & (parts * parts < _FAINT**2 * variances))

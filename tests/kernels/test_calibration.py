@@ -102,6 +102,19 @@ def test_more_or_fewer_events_on_a_sparse_grid_are_found_within_days(factor):
     assert mostly(alarm.kind == "location" for alarms in found for alarm in alarms)
 
 
+@pytest.mark.parametrize("kind", ["rare events", "rounded drift"])
+def test_a_filter_does_not_put_ties_in_order(kind):
+    """30 streams of 400 steps should raise 1.2 alarms at this run length, or 2.4 at half of it."""
+
+    def rows(random):
+        if kind == "rare events":
+            return np.vstack([np.eye(1, 5), random.random((449, 5)) < 0.01])
+        return np.round(autoregressive(0.9, 2)(random)(600))
+
+    settings = {"window": 50, "period": 7} if kind == "rare events" else {}
+    assert sum(map(len, alarms_in(rows, 30, arl=10_000, **settings))) <= stats.poisson.ppf(0.995, 2.4)
+
+
 def test_one_alarm_does_not_breed_more_in_a_weekly_stream():
     """With a window of seven turns, the new regime's first turn stays in view for weeks."""
 
