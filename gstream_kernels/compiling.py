@@ -10,6 +10,7 @@ ever called with one signature. Racing writers then write the same thing, each b
 import functools
 import getpass
 import hashlib
+import importlib
 import os
 import re
 import sys
@@ -93,8 +94,8 @@ def _candidates() -> Iterator[Path]:
 
 @functools.cache
 def _fingerprint(module: str) -> str:
-    """Of a module's source, the sources of all that it imports from this package, and the compiler."""
-    source = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py").read_text(encoding="utf-8")
+    """Of a module's source, the sources of all that it imports from the kernels, and the compiler."""
+    source = Path(str(importlib.import_module(module).__file__)).read_text(encoding="utf-8")
     imported = re.findall(r"^from (gstream_kernels\.\S+) import", source, re.MULTILINE)
     processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
     features = numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()
