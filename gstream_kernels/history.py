@@ -54,10 +54,13 @@ def latest_change(
 def _check(
     rule: Rule, kind: MetricKind, history: Batch, adjustment: Adjustment | None, learn: Learn
 ) -> Finding:
-    scanner = _scanner(rule, kind, adjustment.features.comparable(history) if adjustment else history.rows)
+    rows = adjustment.features.comparable(history) if adjustment else history.rows
+    scanner = _scanner(rule, kind, rows)
     first_look = scan_for_change(scanner, shuffles=0)
     split = first_look.index
     if first_look.value > _WORTH_A_LOOK and adjustment and adjustment.filters:
+        if _within_wandering(rows, split):
+            return Finding(split, None, False)
         # A step looks like dependence, and dependence like a step. So take the step out, learn what
         # dependence is left, and see whether the step outlasts a filter for that.
         levelled = history.rows.copy()
@@ -72,6 +75,26 @@ def _check(
     elif first_look.value > _WORTH_A_LOOK and thinning_needed(scanner, split) > 1:
         return Finding(split, None, False)
     return _shuffled(scanner, _WORTH_A_LOOK)
+
+
+def _within_wandering(rows: Floats, split: int) -> bool:
+    """Whether the two sides differ no more, in mean and spread, than their lag-1 dependence would make them.
+
+    Most dependent histories pass this quick test, and need no second filter.
+    """
+    sides = rows[:split], rows[split:]
+    means = [side.mean(axis=0) for side in sides]
+    rest = np.vstack([side - mean for side, mean in zip(sides, means, strict=True)])
+    size = np.abs(rest).max() or 1.0
+    rest /= size
+    squares, products = rest * rest, np.mean(rest[1:] * rest[:-1], axis=0)
+    variances, share = squares.mean(axis=0), 1 / split + 1 / (len(rows) - split)
+    persistence = np.clip(products / (variances + 1e-300), 0, 0.95)
+    chances = share * variances * (1 + persistence) / (1 - persistence)
+    shift = np.sum(((means[1] - means[0]) / size) ** 2 - chances)
+    spread = squares[split:].sum(axis=1).mean() - squares[:split].sum(axis=1).mean()
+    spread_variance = 2 * share * np.sum(variances**2 * (1 + persistence**2) / (1 - persistence**2))
+    return bool(shift < 4 * np.sqrt(2 * np.sum(chances**2)) and spread**2 < 16 * spread_variance)
 
 
 def _scanner(rule: Rule, kind: MetricKind, rows: Floats) -> Scanner:

@@ -33,9 +33,7 @@ def results(part: str, arguments: argparse.Namespace) -> Iterator[Result]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help="default: all")
-    parser.add_argument(
-        "--work", type=Path, default=Path("speed-work"), help="keeps the peers and the test data"
-    )
+    parser.add_argument("--work", type=Path, default=Path("speed-work"), help="for peers and test data")
     parser.add_argument("--chart", type=Path, help="draw the comparison with the peers here")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
@@ -43,9 +41,8 @@ def main() -> None:
     arguments.work = arguments.work.resolve()
     arguments.work.mkdir(parents=True, exist_ok=True)
     memory = psutil.virtual_memory().total / 2**30
-    print(
-        f"{psutil.cpu_count()} cores, {memory:.0f} GiB, {platform.machine()}, Python {platform.python_version()}"
-    )
+    machine = f"{platform.machine()}, Python {platform.python_version()}"
+    print(f"{psutil.cpu_count()} cores, {memory:.0f} GiB, {machine}")
     row = markdown(("what", "measured", "target", "holds"))
     for part in arguments.parts or PARTS:
         for result in results(part, arguments):

@@ -142,6 +142,19 @@ def test_a_change_within_the_history_is_told_and_not_alarmed():
     assert detector.status.history == (120, 0.001, True)
 
 
+@pytest.mark.parametrize(("shift", "factor"), [(0, 1), (3, 1), (0, 3)])
+def test_the_history_check_tells_a_change_from_dependence(shift, factor):
+    verdicts = []
+    for seed in range(10):
+        rows, detector = autoregressive(0.5, 20)(np.random.default_rng(seed))(200), gstream.Detector()
+        rows[120:] = factor * rows[120:] + shift
+        detector.update_many(rows)
+        verdicts.append(
+            detector.status.history.holds_change and abs(detector.status.history.split - 120) <= 4
+        )
+    assert verdicts == [(shift, factor) != (0, 1)] * 10
+
+
 @pytest.mark.parametrize(
     "time_of",
     [
