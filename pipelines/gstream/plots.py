@@ -41,7 +41,7 @@ def plot_alarm(
 ) -> "Figure":
     """The statistic up to the alarm, the window's distances, and what moved.
 
-    `names` names the features. With `shape`, the rows and columns of an observation, they are drawn as maps.
+    `names` renames the features. With `shape`, an observation's rows and columns, they are drawn as maps.
     """
     needed = int(alarm.evidence.columns.max(initial=0)) + 1
     if names is not None and len(names) < needed:
@@ -108,10 +108,10 @@ def _draw_drivers(ax: "Axes", alarm: "Alarm", names: list[str] | None) -> None:
     places = np.arange(len(before))
     ax.barh(places - 0.2, before, 0.4, color=_GREY, label="before")
     ax.barh(places + 0.2, after, 0.4, color=_BLUE, label="after")
-    labels = [names[driver.column] if names else f"feature {driver.column}" for driver in alarm.drivers]
+    labels = [names[driver.column] if names else driver.name for driver in alarm.drivers]
     ax.set_yticks(places, labels, parse_math=False)
     ax.invert_yaxis()
-    ax.set(title="What moved most", xlabel="standard deviation" if spread else "mean")
+    ax.set(title="What moved most", xlabel="standard deviation" if spread else "mean", ylabel="feature")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)
 
@@ -122,8 +122,9 @@ def _draw_difference(ax: "Axes", alarm: "Alarm", names: list[str] | None) -> Non
     ax.vlines(columns, 0, difference, colors=colours, linewidth=np.clip(250 / len(columns), 0.6, 12))
     ax.axhline(0, color=_GREY, linewidth=0.8)
     if len(columns) <= _MOST_NAMED_TICKS:
-        labels = [names[column] if names else str(column) for column in columns.tolist()]
-        ax.set_xticks(columns, labels, rotation=90 if names else 0, parse_math=False)
+        known = dict(enumerate(names)) if names else {driver.column: driver.name for driver in alarm.drivers}
+        labels = [known.get(column, str(column)) for column in columns.tolist()]
+        ax.set_xticks(columns, labels, rotation=90 if max(map(len, labels)) > 3 else 0, parse_math=False)
     ax.set(title="Mean after, less mean before", xlabel="feature")
     ax.spines[["top", "right"]].set_visible(False)
 

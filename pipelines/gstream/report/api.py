@@ -60,10 +60,11 @@ class Application:
         elif status == HTTPStatus.OK:
             headers["ETag"] = f'"{hashlib.sha256(body).hexdigest()[:32]}"'
             if request.get("HTTP_IF_NONE_MATCH") == headers["ETag"]:
-                status = HTTPStatus.NOT_MODIFIED
-        headers["Content-Length"] = str(len(body))
+                status, body = HTTPStatus.NOT_MODIFIED, b""
+        if body:
+            headers["Content-Length"] = str(len(body))
         start_response(f"{status.value} {status.phrase}", list(headers.items()))
-        return [] if status == HTTPStatus.NOT_MODIFIED or request["REQUEST_METHOD"] == "HEAD" else [body]
+        return [] if request["REQUEST_METHOD"] == "HEAD" else [body]
 
     def _answer(self, request: WSGIEnvironment) -> bytes:
         self._access.check(request.get("HTTP_HOST", ""), request.get("HTTP_AUTHORIZATION", ""))

@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from gstream.report.documents import Document, as_many_as_fit, rounded
+from gstream.report.documents import Document, as_many_as_fit, encode, rounded
 from gstream.report.reader import RunReader, position
 from gstream.report.together import NEAR, changed_together
 from gstream_kernels.change import Trace
@@ -25,7 +25,7 @@ def overview(run: RunReader, room: float) -> Document:
     """Its lists of alarms and of streams take at most `room` bytes together."""
     summary, marks, reports = run.summary(), run.marks(), sorted(run.streams(), key=_need_of_attention)
     streams = as_many_as_fit(map(_stream_row, reports), 0.4 * room)
-    alarms = as_many_as_fit(map(alarm_row, _read(run, _by_interest(marks))), 0.6 * room)
+    alarms = as_many_as_fit(map(alarm_row, _read(run, _by_interest(marks))), room - len(encode(streams)))
     changes = [position(mark.change_at) for mark in marks]
     ends = _ends(run, summary, reports, changes)
     step = _step(run, reports)
@@ -101,15 +101,16 @@ def _timeline(run: RunReader, changes: Sequence[int], ends: tuple[int, int], ste
     """Every alarm, counted by the time of its change in bins of whole steps."""
     first, last = ends
     width = math.ceil(step * math.ceil((last - first + 1) / step / _BINS))
-    # Each time lies half a step inside its bin, and so stays there when the clocks change by an hour.
+    # Changes lie half a step inside their bins, and so stay there when the clocks move by an hour.
     start = changes[0] - math.ceil((changes[0] - first) / step) * step if changes else first
-    edges = int(start - step // 2) + width * np.arange((last - int(start - step // 2)) // width + 2)
-    counts = np.bincount(np.searchsorted(edges, changes, side="right") - 1, minlength=len(edges) - 1)
+    start = int(start - step // 2)
+    bins: list[list[int]] = [[] for _ in range((last - start) // width + 1)]
+    for change in changes:
+        bins[max(0, (change - start) // width)].append(change)
     return {
-        "edges": [run.when(edge) for edge in edges.tolist()],
-        "firsts": [run.when(edge + int(step // 2)) for edge in edges[:-1].tolist()],
-        "lasts": [run.when(edge + int(step // 2) - int(step)) for edge in edges[1:].tolist()],
-        "counts": counts.tolist(),
+        "edges": [run.when(start + width * edge) for edge in range(len(bins) + 1)],
+        "counts": list(map(len, bins)),
+        "periods": [times and [run.when(min(times)), run.when(max(times))] for times in bins],
     }
 
 

@@ -9,7 +9,7 @@ from scipy.special import pdtrc
 NEAR = 2
 """The most observations between the first change of a group and its last."""
 MOST_GROUPS = 12
-_CHANCE = 0.01
+_CHANCE = 0.05
 
 
 class Group(NamedTuple):
@@ -22,8 +22,8 @@ class Group(NamedTuple):
 def changed_together(times: Sequence[int], keys: Sequence[str], step: float, span: float) -> list[Group]:
     """The largest groups, which share no change. `step` lies between observations, and `span` is the run's.
 
-    A group is kept if its first change would have so much company less than once in a hundred times, were the
-    changes outside it spread evenly over the run.
+    A group is kept if changes scattered at random over the run would form one so large, anywhere, in
+    fewer than about one run in twenty.
     """
     order = np.argsort(times, kind="stable")
     ordered = np.asarray(times, dtype=np.int64)[order]
@@ -38,8 +38,10 @@ def changed_together(times: Sequence[int], keys: Sequence[str], step: float, spa
         stretch = slice(first, int(ends[first]))
         members = order[stretch].tolist()
         streams = len({keys[member] for member in members})
-        by_chance = max(1, len(times) - len(members)) * share
-        if streams > 1 and pdtrc(streams - 2, by_chance) < _CHANCE:
+        others = max(1, len(times) - len(members))
+        by_chance = others * share
+        # Any change might have begun a group, by having this many more close behind it.
+        if streams > 1 and others * pdtrc(streams - 2, by_chance) < _CHANCE:
             groups.append(Group(members, by_chance))
         order, ordered = np.delete(order, stretch), np.delete(ordered, stretch)
     return groups

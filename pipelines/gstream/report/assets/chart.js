@@ -73,7 +73,7 @@ export const polyline = (name, points) =>
 
 // The axes of a chart, with the scales `x` and `y` into the box between them.
 export function axes({ width, height, xs, ys, xTicks, counts = false }) {
-  const step = Math.max(roundStep((ys[1] - ys[0]) / 4), counts ? 1 : 0);
+  const step = Math.max(roundStep((ys[1] - ys[0]) / (height / 32)), counts ? 1 : 0);
   const range = [Math.floor(ys[0] / step) * step, Math.max(ys[1], ys[0] + step)];
   const digits = Math.min(15, 3 + Math.max(0, Math.floor(Math.log10(Math.abs(ys[1]) / step))));
   const yTicks = multiples(range, step).map((value) => [value, number(value, digits)]);
@@ -84,7 +84,7 @@ export function axes({ width, height, xs, ys, xTicks, counts = false }) {
       svg("line", { class: "rule", x1: box.left, x2: box.right, y1: y(value), y2: y(value) }),
       svg("text", { x: box.left - 7, y: y(value) + 4, "text-anchor": "end" }, text),
     ]),
-    xTicks(xs, Math.max(2, (box.right - box.left) / 90)).map(([value, text]) => [
+    xTicks(xs, Math.max(2, (box.right - box.left) / 68)).map(([value, text]) => [
       svg("line", { class: "tick", x1: x(value), x2: x(value), y1: box.bottom, y2: box.bottom + 4 }),
       svg("text", { x: Math.min(Math.max(x(value), 3.4 * text.length), width - 3.4 * text.length), y: height - 6, "text-anchor": "middle" }, text),
     ]),

@@ -15,10 +15,13 @@ function fill(element, attributes = {}, ...children) {
 
 const present = (children) => children.flat(Infinity).filter((child) => child !== false && child != null);
 
-// Replaces what an element holds. The keyboard's focus moves to the new element of the same data-focus.
+// Replaces what an element holds, if it differs. The keyboard's focus moves to the new element of the same data-focus.
 export function redraw(element, ...children) {
+  const [old, fresh] = [[...element.childNodes], present(children)];
+  const isSame = (child, i) => (child instanceof Node ? child.isEqualNode(old[i]) : String(child) === old[i].nodeValue);
+  if (old.length === fresh.length && fresh.every(isSame)) return; // Keeps the reader's selection.
   const focused = element.contains(document.activeElement) && document.activeElement.dataset.focus;
-  element.replaceChildren(...present(children));
+  element.replaceChildren(...fresh);
   if (focused) {
     const heirs = [...element.querySelectorAll("[data-focus]")];
     heirs.find((heir) => heir.dataset.focus === focused)?.focus({ preventScroll: true });

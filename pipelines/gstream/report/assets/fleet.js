@@ -49,7 +49,7 @@ export function fleetView(source, isNew) {
     const [all, rows] = tab === "alarms" ? [fleet.alarms, alarms] : [fleet.streams, fleet.streams.filter(streamFilter(chosen))];
     Object.entries(controls).forEach(([name, [, control, onlyIn = tab]], i) => {
       if (control !== document.activeElement) control.value = chosen.get(name) ?? "";
-      labels[i].hidden = onlyIn !== tab;
+      labels[i].hidden = onlyIn !== tab || !all.length;
     });
     controls.q[1].placeholder = tab === "alarms" ? "Stream, or what moved" : "Stream, adjustment or warning";
 
@@ -65,7 +65,7 @@ export function fleetView(source, isNew) {
       isPartial && [" ", html("a", { href: streamLink(chosen.get("q")) }, "Look up this exact key")],
     ]);
     const table = tab === "alarms"
-      ? { label: "Alarms", columns: alarmColumns(fleet.settings, true), link: alarmLink, rowClass: (alarm) => isNew(alarm) && "new" }
+      ? { label: "Alarms", columns: alarmColumns(fleet.settings, Boolean(fleet.settings.key)), link: alarmLink, rowClass: (alarm) => isNew(alarm) && "new" }
       : { label: "Streams", columns: STREAM_COLUMNS, link: (stream) => streamLink(stream.key) };
     const sort = chosen.get("sort") ?? (tab === "alarms" ? "-detected" : "-alarms");
     redraw(parts.list, rows.length
@@ -115,7 +115,7 @@ function heading({ summary, settings, stream_count, streams_alarmed, clock }) {
   const { earliest, latest } = summary.times;
   return html("header", {},
     html("h1", { tabindex: -1, "data-focus": "title" }, summary.alarms ? `${counted(summary.alarms, "alarm")} in ${streams}` : nothing),
-    hint(observationText(settings), latest != null && clock.kind !== "none" && ` ${period(earliest, latest)}${clock.zone ? ` (${clock.zone})` : ""}.`));
+    hint(observationText(settings), latest != null && clock.kind !== "none" && ` From ${clock.kind === "steps" ? "step " : ""}${period(earliest, latest)}${clock.zone ? ` (${clock.zone})` : ""}.`));
 }
 
 function observationText({ key, every, grid, cells, count_by, edges, features, weight }) {
@@ -128,9 +128,9 @@ function observationText({ key, every, grid, cells, count_by, edges, features, w
   return [what, every && `, per ${bucketName(every)}`, key && [", for each ", list(key)], "."];
 }
 
-function tiles({ summary }, jumpToList) {
+function tiles({ summary, settings }, jumpToList) {
   const opening = (count, changes) => (count ? html("button", { class: "plain", "data-focus": JSON.stringify(changes), onclick: () => jumpToList(changes) }, whole(count)) : "0");
-  const expected = summary.expected_false_alarms;
+  const expected = summary.expected_false_alarms ?? (typeof settings.threshold === "number" ? null : 0);
   const remarks = [[summary.streams_warned, "with warnings"], [summary.streams_expired, "expired"]].filter(([count]) => count);
   return facts("tiles", [
     ["Alarms", opening(summary.alarms, { tab: "alarms" }), `${whole(summary.alarms_open)} still open`],
@@ -152,6 +152,7 @@ function notices(fleet, { served, kept }) {
   const remedy = served ? ["The JSON API has them all."] : [html("code", {}, "gstream serve"), " or a larger ", html("code", {}, "--max-mb"), " shows more."];
   return [
     summary.state === "stopped" && notice("warning", "This run was cut short. Running the same command again resumes it."),
+    stream_count === 1 && streams[0]?.warnings?.map((warning) => notice("warning", typed(warning))),
     !summary.streams_monitored && fleet.history_advice && notice("", fleet.history_advice),
     lacking.length > 0 && notice("left-out", html("b", {}, served ? "Left out, to keep this page quick: " : `Left out, to keep this file under ${number(kept.megabytes)} MB: `),
       `${lacking.join("; ")}. The most severe and the latest alarms were kept first. The totals count everything. `, remedy),
@@ -178,7 +179,7 @@ function togetherCard({ together, near }, choosePeriod) {
     items.length ? html("ul", { class: "groups" }, items.slice(0, GROUPS_SHOWN)) : null,
     items.length > GROUPS_SHOWN && html("details", { "data-name": "groups" },
       html("summary", { "data-focus": "groups" }, `${items.length - GROUPS_SHOWN} more`), html("ul", { class: "groups" }, items.slice(GROUPS_SHOWN))),
-    hint(items.length ? `Changes within ${near} observations of each other, more than chance explains.` : "No streams changed at the same time in greater numbers than chance explains."));
+    hint(items.length ? `Changes at most ${near} observations apart, in greater numbers than chance explains.` : "No streams changed at the same time in greater numbers than chance explains."));
 }
 
 function aboutCard({ summary, settings, rows, history_advice }) {
@@ -193,6 +194,7 @@ function aboutCard({ summary, settings, rows, history_advice }) {
       ...summary.notes.map((note) => ["Note", typed(note)]),
       ["Severity", "1 is a shift of one standard deviation in every feature, or a doubled or halved spread."],
       ["Kind", "Level: the values moved. Spread: they vary more or less than they did."],
+      ["Crossings", "The statistic may be above its threshold without a new alarm: while an earlier change is still in the window, or when a newly found cycle or dependence explains it."],
       ["Open", "The time of the change and its drivers may still be refined."],
     ]),
     html("details", { "data-name": "settings" }, html("summary", { "data-focus": "settings" }, "Settings"), html("p", { class: "options" }, options)));

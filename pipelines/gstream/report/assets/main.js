@@ -78,7 +78,8 @@ async function reportingTrouble(work) {
 }
 
 async function poll() {
-  if (!overview || !document.hidden) await reportingTrouble(refresh);
+  const isPressed = document.querySelector("main:active"); // A click is lost if its target is replaced.
+  if (!overview || !(document.hidden || isPressed)) await reportingTrouble(refresh);
   if (documents.served) setTimeout(poll, POLL);
 }
 

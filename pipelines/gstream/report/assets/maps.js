@@ -1,7 +1,7 @@
 // Charts of cells: the window's distances, and before, after and difference on a grid.
 import { chart, extent } from "./chart.js";
 import { html, svg } from "./dom.js";
-import { number, signed, when } from "./format.js";
+import { signed, toldApart, when } from "./format.js";
 import { describeColumn } from "./series.js";
 import { fromBase64 } from "./source.js";
 
@@ -37,16 +37,22 @@ export function distanceMap({ times, split, shades }) {
       return { x: column * cell, y: row * cell, width: cell, height: cell, text };
     });
     return { height: side + 20, marks, spots };
-  }, { across: size, help: "Each observation against each other one. Dashes mark the change." });
+  }, { across: size, help: "Each observation against every other. A real change shows as blocks that part at the dashes." });
   drawn.firstChild.after(colourKey("alike", DISTANCE_COLOURS.map((colour) => `rgb(${colour.join(" ")})`), "unlike"));
   return html("div", { class: "distances" }, drawn);
 }
 
+// Ink by the square root, so that one busy cell does not wash out all the others. The key bends with it.
+const ink = Math.sqrt;
+const ramp = (colour) => [0, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8, 1].map((share) =>
+  `color-mix(in srgb, var(${colour}) ${100 * ink(share)}%, var(--ground))`);
+
 // `cells` have a column, a row counted from the top, and means. `shape` is a cell's height over its width.
 // `surround(box)` labels the edges, in the margin that it is given. The `outlined` cells are the drivers.
-export function beforeAndAfterMaps(cells, { columns, rows, shape = 1, margin = {}, surround = () => [], outlined }) {
+export function beforeAndAfterMaps(cells, { columns, rows, shape = 1, margin = {}, surround = () => [], outlined, fromZero = true }) {
   const means = cells.flatMap((cell) => [cell.before, cell.after]);
-  const [low, high] = extent(means.every((mean) => mean >= 0) ? [0, ...means] : means);
+  const [low, high] = extent(fromZero ? [0, ...means] : means);
+  const [lowText, highText] = toldApart(low, high);
   const reach = Math.max(0, ...cells.map((cell) => Math.abs(cell.after - cell.before))) || 1;
   const { left = 0, bottom = 0 } = margin;
   const inOrder = cells.toSorted((a, b) => a.row - b.row || a.column - b.column);
@@ -74,10 +80,10 @@ export function beforeAndAfterMaps(cells, { columns, rows, shape = 1, margin = {
     return html("div", {}, html("h3", {}, title), drawn);
   };
   const level = (title, side) =>
-    panel(title, (cell) => ({ class: "level", "fill-opacity": (cell[side] - low) / (high - low || 1) }),
-      colourKey(number(low), ["var(--ground)", "var(--level)"], number(high)));
+    panel(title, (cell) => ({ class: "level", "fill-opacity": ink((cell[side] - low) / (high - low || 1)) }),
+      colourKey(lowText, ramp("--level"), highText));
   const difference = panel("Difference",
-    ({ before, after }) => ({ class: after > before ? "rise" : "fall", "fill-opacity": Math.abs(after - before) / reach }),
-    colourKey(signed(-reach), ["var(--fall)", "var(--ground)", "var(--rise)"], signed(reach)));
+    ({ before, after }) => ({ class: after > before ? "rise" : "fall", "fill-opacity": ink(Math.abs(after - before) / reach) }),
+    colourKey(signed(-reach), [...ramp("--fall").reverse(), ...ramp("--rise").slice(1)], signed(reach)));
   return html("div", { class: "maps" }, level("Before", "before"), level("After", "after"), difference);
 }

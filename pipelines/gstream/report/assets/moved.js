@@ -9,13 +9,13 @@ const MOST_NODES = 16;
 const MOST_BARS = 24;
 const COLUMNS_KEPT = 1024;
 
-export function whatMoved(alarm, settings) {
+export function whatMoved(alarm, settings, adjustments) {
   const { columns, layout, count_before, count_after } = alarm.evidence;
   if (!alarm.drivers.length) return card("What moved", hint("Only the distances between these observations are known, so no part of them can be named."));
   const outlined = new Set(alarm.drivers.map((driver) => driver.name));
   const picture = { grid: gridPicture, image: imagePicture, edges: networkPicture, features: featurePicture }[layout.form];
   const isCounted = !["features", "image"].includes(layout.form);
-  const what = isCounted ? (settings.weight ? ["Mean total of ", typed(settings.weight)] : "Mean count") : "Means";
+  const what = isCounted ? (settings.weight ? ["Mean ", typed(settings.weight)] : "Mean count") : "Means";
   const others = columns.filter((column) => !outlined.has(column.name)).sort((a, b) => sizeOfMove(b) - sizeOfMove(a));
   const isSpread = alarm.kind === "spread";
   const spreads = alarm.drivers.map((driver) => ({ name: driver.name, before: driver.spread_before, after: driver.spread_after }));
@@ -23,7 +23,9 @@ export function whatMoved(alarm, settings) {
     hint(what, isCounted && settings.every ? ` per ${bucketName(settings.every)}` : "",
       `, over ${counted(count_before, "observation")} before the change and ${whole(count_after)} from it on.`,
       columns.length >= COLUMNS_KEPT && ` Only the ${whole(COLUMNS_KEPT)} values that moved most are kept.`,
+      adjustments.some((text) => text.includes("cycle")) && " The figures are as recorded, but they are ranked with the stream's cycles removed.",
       isSpread && " This change is in how much the values vary, so the means may hardly differ."),
+    isCounted && columns.length > 1 && columns.length < COLUMNS_KEPT && html("p", { class: "total" }, describeColumn(total(columns))),
     picture?.(columns, layout, outlined),
     html("h3", {}, isSpread ? "Largest changes of spread, as standard deviations" : "Largest moves, against their usual variation"),
     barTable("Drivers", isSpread ? spreads : alarm.drivers, isCounted),
@@ -34,19 +36,28 @@ export function whatMoved(alarm, settings) {
       barTable("Other means", others.slice(0, MOST_BARS), isCounted)));
 }
 
+function total(columns) {
+  const [before, after] = ["before", "after"].map((side) => columns.reduce((sum, column) => sum + column[side], 0));
+  return { name: "In total", before, after };
+}
+
 const sizeOfMove = (column) => Math.abs(column.after - column.before);
 
-// Counts share one scale. Features may have unlike units, so each has its own.
-function barTable(label, rows, shareScale) {
-  const span = (some) => extent([0, ...some.flatMap((row) => [row.before, row.after])]);
+// Counts share one scale. Features may have unlike units, so each has its own; and since their zero may
+// be far away, those whose spread is known are drawn as a standard deviation to each side of the mean.
+function barTable(label, rows, areCounts) {
+  const asRanges = !areCounts && "spread_before" in rows[0];
+  const ends = (row, side) => (asRanges ? [-1, 1].map((sign) => row[side] + sign * row[`spread_${side}`]) : extent([0, row[side]]));
+  const span = (some) => extent(some.flatMap((row) => [...ends(row, "before"), ...ends(row, "after")]));
   return html("table", { class: "figures", "aria-label": label },
     html("thead", {}, html("tr", {}, ["Name", "Before", "After", "Difference"].map((title) => html("th", { scope: "col" }, title)),
-      html("td", {}, legend(["block before", "before"], ["block", "after"])))),
+      html("td", {}, legend(["block before", "before"], ["block", "after"], asRanges && ["none", "mean ± standard deviation"])))),
     html("tbody", {}, rows.map((row) => {
-      const percent = scale(span(shareScale ? rows : [row]), [0, 100]);
-      const bar = (side) => html("i", {
-        class: side, style: { marginLeft: `${percent(Math.min(0, row[side]))}%`, width: `${Math.abs(percent(row[side]) - percent(0))}%` },
-      });
+      const percent = scale(span(areCounts ? rows : [row]), [0, 99]);
+      const bar = (side) => {
+        const [from, to] = ends(row, side).map(percent);
+        return html("i", { class: side, style: { marginLeft: `${from}%`, width: `${to - from}%` } });
+      };
       return html("tr", {},
         html("th", { scope: "row" }, typed(row.name)),
         toldApart(row.before, row.after).map((text) => html("td", {}, text)),
@@ -84,7 +95,7 @@ function edgeTexts(low, high) {
   return [low, high].map((edge) => edge.toFixed(decimals));
 }
 
-const imagePicture = (cells, { columns, rows }, outlined) => beforeAndAfterMaps(cells, { columns, rows, outlined });
+const imagePicture = (cells, { columns, rows }, outlined) => beforeAndAfterMaps(cells, { columns, rows, outlined, fromZero: false });
 
 // The matrix of edges among the ends of those that moved most.
 function networkPicture(edges, { undirected }, outlined) {

@@ -6,8 +6,8 @@ import { counted, number, period, position, signed, toldApart, when, whole } fro
 // Grey bars count every alarm of the run, and blue ones those in `matching`.
 export function alarmsOverTime({ timeline, clock }, matching, choose) {
   const edges = timeline.edges.map(position);
-  const found = timeline.counts.map(() => []);
-  for (const alarm of matching) found[edges.findLastIndex((edge) => edge <= alarm.changed)]?.push(alarm);
+  const found = timeline.counts.map(() => 0);
+  for (const alarm of matching) found[edges.findLastIndex((edge) => edge <= alarm.changed)]++;
   return chart("Alarms over time", (width) => {
     const height = 170;
     const { x, y, box, marks, band } = axes({
@@ -18,16 +18,15 @@ export function alarmsOverTime({ timeline, clock }, matching, choose) {
       if (!count) return;
       const [place, inside] = [band(x(edges[bin]), x(edges[bin + 1])), found[bin]];
       const gap = place.width > 4 ? 1 : 0;
-      for (const [name, size] of [["bar all", count], ["bar", inside.length]]) {
+      for (const [name, size] of [["bar all", count], ["bar", inside]]) {
         const top = Math.min(y(size), box.bottom - 2);
         if (size) marks.push(svg("rect", { class: name, x: place.x, width: place.width - gap, y: top, height: box.bottom - top }));
       }
-      const times = inside.toSorted((a, b) => a.changed - b.changed).map((alarm) => alarm.change_at);
       spots.push({
         ...place,
-        text: () => `${period(timeline.firsts[bin], timeline.lasts[bin])}: ${counted(count, "alarm")}` +
-          (inside.length < count ? `, ${whole(inside.length)} in the table` : ""),
-        open: times.length ? () => choose(times[0], times.at(-1)) : null,
+        text: () => `${period(...timeline.periods[bin])}: ${counted(count, "alarm")}` +
+          (inside < count ? `, ${whole(inside)} in the table` : ""),
+        open: () => choose(...timeline.periods[bin]),
       });
     });
     return { height, marks, spots };
@@ -38,7 +37,7 @@ export function alarmsOverTime({ timeline, clock }, matching, choose) {
 export function lifeChart(stream, statistic, clock, chosen, height = 190) {
   const { times, stride, statistics } = stream.trace;
   const alarms = stream.latest_alarms.filter((alarm) => alarm.statistic === statistic);
-  const help = [stride > 1 && `Each point is the highest of ${whole(stride)} observations.`, alarms.length && "Choose a dot to open its alarm."];
+  const help = [stride > 1 && `Each point is the highest of ${whole(stride)} observations.`, alarms.length ? "Choose a dot to open its alarm." : "It begins once the stream has its history."];
   return statisticChart(`Statistic ${statistic} over the whole stream`, {
     statistic, times, ...statistics[statistic], clock, alarms, height,
     chosen: alarms.find((alarm) => alarm.id === chosen?.id), help: help.filter(Boolean).join(" "),
@@ -49,7 +48,7 @@ export function closeUpChart(alarm, clock, height) {
   const { times, values } = alarm.evidence.statistic;
   return statisticChart(`Statistic ${alarm.statistic} around the alarm`, {
     statistic: alarm.statistic, times, values, thresholds: values.map(() => alarm.threshold), clock, alarms: [], chosen: alarm, height,
-    help: "It rises when recent observations stop resembling earlier ones.",
+    help: "It stays high while a change is in the window, so not every crossing is a new alarm.",
   });
 }
 

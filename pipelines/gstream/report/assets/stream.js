@@ -37,9 +37,9 @@ export function streamView(source, fleetAddress) {
     const isAbsent = !stream && !listed.length;
     return [
       html("header", { class: "stream" },
-        html("a", { href: fleetAddress(), class: "back", "data-focus": "back" }, "← All streams"),
+        html("a", { href: fleetAddress(), class: "back", "data-focus": "back" }, "← Overview"),
         fleet.settings.key && html("span", { class: "key-name" }, typed(fleet.settings.key.join("/"))),
-        html("h1", { tabindex: -1, "data-focus": "title" }, typed(key)),
+        html("h1", { tabindex: -1, "data-focus": "title" }, fleet.settings.key || isAbsent ? typed(key) : "All records"),
         stream && hint([stateText(stream), counted(stream.observations, "observation"), counted(stream.alarms ?? 0, "alarm"), ...(stream.adjustments ?? [])].join(" · "))),
       stream?.warnings?.map((warning) => notice("warning", typed(warning))),
       isAbsent && notice("warning", `This ${source.served ? "run" : "report"} has no such stream.`),
@@ -48,10 +48,10 @@ export function streamView(source, fleetAddress) {
       !source.served && !isAbsent && (row ? !alarm && leftOut("This alarm's charts were") : !stream?.trace && leftOut("This stream's chart was")),
       alarm && html("div", { class: "evidence" },
         html("div", { class: "card" }, html("h2", {}, "Statistic", statisticLegend(alarm.statistic, true, true)),
-          html("h3", {}, "Around this alarm"), closeUpChart(alarm, fleet.clock, 150),
-          hasTrace(stream) && [html("h3", {}, "The whole stream"), lifeChart(stream, alarm.statistic, fleet.clock, alarm, 130)]),
+          html("h3", {}, "Around this alarm"), closeUpChart(alarm, fleet.clock, 175),
+          hasTrace(stream) && [html("h3", {}, "The whole stream"), lifeChart(stream, alarm.statistic, fleet.clock, alarm, 145)]),
         card("Distances in the window", distanceMap(alarm.evidence.heatmap))),
-      alarm && whatMoved(alarm, fleet.settings),
+      alarm && whatMoved(alarm, fleet.settings, stream?.adjustments ?? []),
       hasTrace(stream) && Object.keys(stream.trace.statistics).filter((name) => name !== alarm?.statistic).map((name) =>
         card(["The whole stream", statisticLegend(name, row?.statistic === name, listed.length > 0)], lifeChart(stream, name, fleet.clock, row))),
       stream?.state === "warming" && notice("", `This stream is learning what is usual. It is monitored after ${counted(stream.missing_history, "more observation")}.`),
@@ -90,8 +90,8 @@ function alarmCard(alarm, listed, clock) {
     facts("row", [
       ["Severity", severityChip(alarm.severity)],
       ["Detected", when(alarm.detected_at), delay > 0 && `${hasDates ? duration(delay) : counted(delay, "step")} later`],
-      alarm.evidence && [`Statistic ${alarm.statistic}`, number(alarm.value), `threshold ${number(alarm.threshold)}`],
-      alarm.evidence && ["Last above it", when(alarm.last_seen_at)],
+      alarm.evidence && [`${alarm.statistic} for this change`, number(alarm.value), `threshold ${number(alarm.threshold)}`],
+      alarm.evidence && ["Last above the threshold", when(alarm.last_seen_at)],
       alarm.evidence && ["Found in", alarm.mode === "live" ? "live data" : "backfill"],
     ]));
 }
