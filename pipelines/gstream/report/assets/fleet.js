@@ -151,7 +151,7 @@ function notices(fleet, { served, kept }) {
   ].filter(([count]) => count > 0).map(([count, total, what]) => `${whole(count)} of ${whole(total)} ${what}`);
   const remedy = served ? ["The JSON API has them all."] : [html("code", {}, "gstream serve"), " or a larger ", html("code", {}, "--max-mb"), " shows more."];
   return [
-    summary.state === "stopped" && notice("warning", "This run was cut short. Running the same command again resumes it."),
+    summary.state === "stopped" && notice("", "This run has stopped. Running the same command again resumes it."),
     stream_count === 1 && streams[0]?.warnings?.map((warning) => notice("warning", typed(warning))),
     !summary.streams_monitored && fleet.history_advice && notice("", fleet.history_advice),
     lacking.length > 0 && notice("left-out", html("b", {}, served ? "Left out, to keep this page quick: " : `Left out, to keep this file under ${number(kept.megabytes)} MB: `),

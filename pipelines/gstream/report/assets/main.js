@@ -58,7 +58,7 @@ async function refresh() {
 
 function runState({ state, mode, lag_seconds, checkpoint_unix }) {
   const saved = `${new Date(checkpoint_unix * SECOND).toISOString().slice(0, 16).replace("T", " ")} UTC`;
-  if (state !== "running") return chip(`${state === "finished" ? "Finished" : "Cut short"} ${saved}`);
+  if (state !== "running") return chip(`${state === "finished" ? "Finished" : "Stopped"} ${saved}`);
   if (!documents.served) return chip(`As of ${saved}`);
   if (mode === "backfill") return chip("Backfilling", "live");
   return chip(lag_seconds > 0 ? `Live · latest record ${duration(lag_seconds * SECOND)} old` : "Live", "live");
