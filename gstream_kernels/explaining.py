@@ -13,6 +13,7 @@ MAX_SEVERITY = 100.0
 _DRIVERS = 10
 _COLUMNS = 1024
 _CLEAR = 3.0  # Standard errors.
+_FAR = 6.0  # A ratio of variances.
 
 
 class Contrast(NamedTuple):
@@ -25,6 +26,7 @@ class Contrast(NamedTuple):
     shift: float  # Between the two means, less what sampling alone would give.
     shift_error: float
     unevenness: float  # How much one observation's squared distance from its mean varies, as a share of it.
+    widening: float = 0.0  # Between the standard deviations, of features whose own spread changed far.
 
     @classmethod
     def of_rows(cls, rows: Floats, split: int) -> "Contrast":
@@ -40,7 +42,10 @@ class Contrast(NamedTuple):
             unevenness = max(float(energies.std()), math.sqrt(2 * np.sum((old_variances / before) ** 2)))
         # A few features that have grown wild make the shift less sure than the old rows suggest.
         error = max(float(chances.sum()) * unevenness, math.sqrt(2 * np.sum(chances * chances)))
-        return cls(len(old), len(new), before, after, shift, error, unevenness)
+        floor = 0.25 * (before + after) / max(1, 2 * np.count_nonzero(chances))
+        low, high = np.sort([old_variances, new_variances], axis=0)
+        widening = float(np.sum((np.sqrt(high) - np.sqrt(low))[high + floor > _FAR * (low + floor)] ** 2))
+        return cls(len(old), len(new), before, after, shift, error, unevenness, widening)
 
     @classmethod
     def of_distances(cls, squares: Floats, split: int) -> "Contrast":
@@ -69,6 +74,8 @@ class Contrast(NamedTuple):
         error = self.unevenness * math.sqrt(1 / self.count_before + 1 / self.count_after)
         clear_spread = 2 * math.log1p(spread) > _CLEAR * error
         is_location = clear_location if clear_location != clear_spread else location > spread
+        # The total variance hides a few features that have grown wild, and their means wander by chance.
+        is_location &= shift > self.widening
         return "location" if is_location else "spread", min(math.hypot(location, spread), MAX_SEVERITY)
 
 
@@ -114,9 +121,9 @@ def moves(raw: Floats, comparable: Floats, split: int, kind: str, ids: Words | N
 def kind_for_counts(raw: Floats, split: int, kind: str) -> str:
     """A count's spread follows its mean. So where the total has clearly moved, that is what happened."""
     totals = raw.sum(axis=1, keepdims=True)
-    return (
-        "location" if kind == "spread" and Contrast.of_rows(totals, split).size()[0] == "location" else kind
-    )
+    total = Contrast.of_rows(totals, split)
+    chance = total.variance_before / total.count_before + total.variance_after / total.count_after
+    return "location" if total.shift > (_CLEAR**2 - 1) * chance else kind
 
 
 def _variance(rows: Floats) -> Floats:
