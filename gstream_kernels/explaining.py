@@ -42,7 +42,7 @@ class Contrast(NamedTuple):
             unevenness = max(float(energies.std()), math.sqrt(2 * np.sum((old_variances / before) ** 2)))
         # A few features that have grown wild make the shift less sure than the old rows suggest.
         error = max(float(chances.sum()) * unevenness, math.sqrt(2 * np.sum(chances * chances)))
-        floor = 0.25 * (before + after) / max(1, 2 * np.count_nonzero(chances))
+        floor = 0.25 * (before + after) / max(1, 2 * int(np.count_nonzero(chances)))
         low, high = np.sort([old_variances, new_variances], axis=0)
         widening = float(np.sum((np.sqrt(high) - np.sqrt(low))[high + floor > _FAR * (low + floor)] ** 2))
         return cls(len(old), len(new), before, after, shift, error, unevenness, widening)
