@@ -15,7 +15,7 @@ test: $(VENV)/has-tools
 # The same tests, on the oldest release of each dependency that pyproject.toml allows.
 test-lowest: $(VENV)/has-tools
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
-	$(BIN)/uv pip compile --quiet --python $(VENV)/lowest --resolution lowest-direct \
+	$(BIN)/uv pip compile --quiet --python $(VENV)/lowest --resolution lowest-direct --only-binary :all: \
 		--extra kafka --extra plot --extra xlsx pyproject.toml >$(VENV)/lowest/versions.txt
 	$(BIN)/uv pip install --quiet --python $(VENV)/lowest \
 		--constraints $(VENV)/lowest/versions.txt --editable '.[dev]'
