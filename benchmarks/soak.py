@@ -54,7 +54,14 @@ class Round:
             enumerate(cut(self.frame, PIECES_OF_HISTORY + PIECES_PER_KILL * (kills + 1), seed))
         )
         self.write(PIECES_OF_HISTORY)
+
+    def __enter__(self):
         self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.driver.kill()
+        self.driver.wait()
 
     def write(self, count, pause=0.0):
         for number, piece in self.unwritten[:count]:
@@ -115,7 +122,6 @@ class Round:
     def finish(self):
         self.write(len(self.unwritten))
         self.wait_until_caught_up()
-        self.nodes_used = len({actor.ppid() for actor in self.actors()})
         self.driver.send_signal(signal.SIGTERM)
         assert self.driver.wait(PATIENCE_SECONDS) == 0, self.log.read_text()
         summary = progress(self.out)
@@ -128,34 +134,22 @@ class Round:
         return summary
 
 
-def soak(victims, seed, folder, report=print):
-    """Kill these victims in turn. Returns how many dead actors the runs replaced."""
-    replaced = 0
-    with ray_cluster(nodes=3) as cluster:
-        for number, first in enumerate(range(0, len(victims), KILLS_PER_ROUND)):
-            kills, kind = victims[first : first + KILLS_PER_ROUND], list(KINDS)[(seed + number) % len(KINDS)]
-            run = Round(folder / str(number), cluster, kind, len(kills), seed + number)
-            try:
-                for victim in kills:
-                    run.kill(victim)
-                summary = run.finish()
-            finally:
-                run.driver.kill()
-                run.driver.wait()
-            replaced += summary.worker_restarts
-            outcome = f"the same {summary.alarms} alarms, from {run.nodes_used} nodes"
-            report(f"{kind}: killed {', '.join(kills)}; {outcome}")
-    return replaced
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     victims = random.Random(options.seed).choices(VICTIMS, k=options.kills)
-    with tempfile.TemporaryDirectory() as folder:
-        replaced = soak(victims, options.seed, Path(folder), lambda line: print(line, flush=True))
+    replaced = 0
+    with tempfile.TemporaryDirectory() as folder, ray_cluster(nodes=3) as cluster:
+        for seed, first in enumerate(range(0, len(victims), KILLS_PER_ROUND), options.seed):
+            kills, kind = victims[first : first + KILLS_PER_ROUND], list(KINDS)[seed % len(KINDS)]
+            with Round(Path(folder, str(seed)), cluster, kind, len(kills), seed) as run:
+                for victim in kills:
+                    run.kill(victim)
+                summary = run.finish()
+            replaced += summary.worker_restarts
+            print(f"{kind}: killed {', '.join(kills)}; the same {summary.alarms} alarms", flush=True)
     print(f"No alarm changed in {dict(Counter(victims))} kills. {replaced} actors were replaced in mid-run.")
 
 

@@ -179,10 +179,16 @@ class Intake:
                 if tally.filtered
                 else "The input is empty: it has no rows."
             )
+        if checkpoint.latest is not None:
+            self.refuse_too_many_buckets(self._recipe.timeline.slot(checkpoint.latest) + 1)
+
+    def refuse_too_many_buckets(self, until: int) -> None:
+        """Call before the slots up to `until` are filled with zeros."""
+        checkpoint, tally = self._checkpoint, self._checkpoint.tally
         if self._recipe.fills_gaps and checkpoint.earliest is not None and checkpoint.latest is not None:
             timeline = self._recipe.timeline
             first = timeline.slot(checkpoint.earliest) if checkpoint.until is None else checkpoint.until
-            buckets = (timeline.slot(checkpoint.latest) - first + 1) * self._store.streams.alive
+            buckets = (until - first) * self._store.streams.alive
             if buckets > max(self._limits.buckets, _BUCKETS_PER_ROW * tally.used):
                 dates = " to ".join(map(self._plan.format_time, (checkpoint.earliest, checkpoint.latest)))
                 raise InputError(

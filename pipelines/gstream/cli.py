@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import io
 import json
 import os
 import sys
@@ -224,6 +225,8 @@ app.command(
 
 def main() -> None:
     """Exits 2 for bad usage or input, 1 when the machine stops a run, and 130 after Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A key may hold letters that the locale lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(sys.argv[1:], exit_on_error=False, print_error=False)
         sys.stdout.flush()

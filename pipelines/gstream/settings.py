@@ -60,7 +60,7 @@ class RunOptions:
     )
     max_keys: int = setting(100_000, "The most keys that may have a stream at once.")
     max_buckets: int = setting(
-        50_000_000, "The most buckets of counts that a backfill may make, unless it has a row for every 20."
+        50_000_000, "The most buckets of counts to make at once, unless there is a row for every 20."
     )
 
     def __post_init__(self) -> None:

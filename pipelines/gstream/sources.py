@@ -121,7 +121,9 @@ class Reading:
 
     def first_open_slot(self, *, following: bool = False) -> int:
         feed_may_come = self._sources.has_feed or not self._live
-        return self.intake.first_open_slot(following=following, feed_may_come=feed_may_come)
+        slot = self.intake.first_open_slot(following=following, feed_may_come=feed_may_come)
+        self.intake.refuse_too_many_buckets(slot)
+        return slot
 
     async def read_history(self, workers: Workers, after_each_piece: Callable[[], None] | None) -> None:
         """Take in the files as they are now and, unless the run is live, each feed to its end."""

@@ -1,5 +1,4 @@
 import os
-import re
 import resource
 import signal
 import sqlite3
@@ -10,7 +9,7 @@ from itertools import count
 import pytest
 
 import gstream
-from benchmarks.soak import soak
+from benchmarks.soak import Round
 from gstream import coordinator, fleet, workers
 from gstream_operators.detecting import shard
 from gstream_operators.store import backlog
@@ -28,14 +27,18 @@ from tests.pipeline.helpers import (
     stored,
     summary,
 )
+from tests.ray_cluster import ray_cluster
 
 COUNTS = KEYED | KINDS["counts"]
 
 
 def test_killing_the_driver_an_actor_and_a_node_changes_no_alarm(tmp_path):
-    lines = []
-    assert soak(["driver", "node", "actor"], seed=3, folder=tmp_path, report=lines.append) >= 1
-    assert re.search("from [23] nodes", lines[0])
+    with ray_cluster(nodes=3) as cluster, Round(tmp_path, cluster, "grid", kills=3, seed=3) as run:
+        run.wait_until_caught_up()
+        assert len({actor.ppid() for actor in run.actors()}) > 1, "the actors are all on one node"
+        for victim in ("node", "driver", "actor"):
+            run.kill(victim)
+        assert run.finish().worker_restarts >= 1
 
 
 @pytest.fixture

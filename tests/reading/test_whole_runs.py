@@ -1,5 +1,7 @@
 """Through the whole pipeline: every form raises the same alarms, and real files' rows add up."""
 
+import os
+
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -7,6 +9,7 @@ from polars.testing import assert_frame_equal
 import gstream
 from gstream_kernels.errors import InputError
 from gstream_operators.store.view import RunView
+from tests.pipeline.helpers import arguments, command
 from tests.reading.forms import CHANGE, DATA, FORMS, SITES, ZONED_TEXTS, build, csv
 
 DETECTOR = {"window": 30, "k": 3, "arl": 10_000, "threshold": "skew", "adjust": "none", "workers": 0}
@@ -58,6 +61,20 @@ def test_seconds_over_ten_years_are_refused(write):
     path = write("time,site\n" + "".join(f"{year}-01-01,a\n" for year in range(2010, 2021)))
     with pytest.raises(InputError, match="longer --every"):
         gstream.monitor(path, **DETECTOR, time="time", count_by="site", every="1s")
+
+
+def test_seconds_over_ten_years_are_refused_in_a_live_feed(tmp_path):
+    rows = "time,site\n" + "".join(f"{2010 + n // 4}-0{1 + n % 4 * 2}-01,a\n" for n in range(40))
+    options = arguments(**DETECTOR, time="time", count_by="site", every="1s", live=True, out=tmp_path)
+    done = command("run", "-", *options, input=rows)
+    assert (done.returncode, "longer --every" in done.stderr) == (2, True)
+
+
+def test_a_key_that_the_locale_cannot_show_is_escaped(write, tmp_path):
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    path = write(csv().replace("NA", "São Paulo"))
+    done = command("run", path, *arguments(**RUN, out=tmp_path / "run"), env=ascii_only)
+    assert (done.returncode, "S\\xe3o Paulo" in done.stdout) == (0, True)
 
 
 GRID = ("dropoff_longitude", "dropoff_latitude")

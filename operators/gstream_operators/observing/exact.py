@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gstream_kernels.arrays import Floats
-from gstream_operators.observing.compiling import kernel
+from gstream_kernels.compiling import kernel
 from gstream_operators.observing.grouping import Groups
 
 

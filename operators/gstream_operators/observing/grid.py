@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gstream_operators.observing.compiling import kernel
+from gstream_kernels.compiling import kernel
 from gstream_operators.observing.grouping import Indices, read_only
 
 Bounds = tuple[float, float, float, float]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gstream_kernels.arrays import Ints
-from gstream_operators.observing.compiling import kernel
+from gstream_kernels.compiling import kernel
 
 Indices = NDArray[np.intp]
 
