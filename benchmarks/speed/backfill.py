@@ -1,6 +1,6 @@
 """A year of simulated trips from 250 zones, from Parquet through Ray, as daily 30 x 30 grids.
 
-The detector is the default one. Start-up, the time of the same command on a thousand rows, is taken off.
+The detector is the default one. Start-up, the time of the same command on a few rows, is taken off.
 The floor is Polars reading the files, plus the streams fed ready-made grids, divided among the cores.
 """
 
@@ -33,7 +33,8 @@ GIVEN_BOUNDS = (*OWN_BOUNDS, f"--bounds={','.join(map(str, BOUNDS))}")
 def measure(work: Path) -> Iterator[Result]:
     out, large = work / "run", _trips(work, ROWS)
     floor = (reading := _reading_alone(large)) + (kernels := _kernels_alone(large))
-    start_up = min(run("run", _trips(work, 1000), *GIVEN_BOUNDS, out=out)[0] for _ in range(2))
+    one_day = (_trips(work, 10_000), *GIVEN_BOUNDS, "--until=2024-01-02")
+    start_up = min(run("run", *one_day, out=out)[0] for _ in range(2))
     tenth = run("run", _trips(work, ROWS // 10), *GIVEN_BOUNDS, out=out)[0] - start_up
     rows = f"{ROWS / 1e6:g} million rows"
     for name, options in (("with `--bounds`", GIVEN_BOUNDS), ("with each zone's own bounds", OWN_BOUNDS)):
