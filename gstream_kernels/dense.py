@@ -21,6 +21,8 @@ _LARGEST = 1e15
 """Values are clipped here, after scaling, so that a sum of squares stays finite."""
 _EMPTY_NORM = 1e-12
 """Stands in for the norm of an empty network, which is then the farthest from all but another empty one."""
+NO_SQUARES = np.zeros(0)
+"""For the metrics that need no observation's sum of squares."""
 
 
 class DenseStore:
@@ -34,7 +36,7 @@ class DenseStore:
         self.centre, self.scale = centre, scale
         self._size, self._kind = size, kind
         self._tiles = aligned_zeros((capacity_for(size) // LANES, len(centre), LANES), np.float32)
-        self._squares = np.zeros(capacity_for(size) if kind.finish != AS_IS else 0)
+        self._squares = NO_SQUARES if kind.finish == AS_IS else np.zeros(capacity_for(size))
 
     @classmethod
     def suited_to(cls, rows: Floats, size: int, kind: MetricKind) -> "DenseStore":
@@ -50,12 +52,7 @@ class DenseStore:
         """Store observations `position` onwards. Returns each one's distances, by slot."""
         if rows.shape[1] > len(self.centre):
             self._widen(rows.shape[1])
-        out = np.empty((len(rows), len(self._tiles) * LANES), np.float32)
-        kind = self._kind
-        _append(
-            self._tiles, self._squares, rows, position, self.centre, self.scale, kind.term, kind.finish, out
-        )
-        return out
+        return append_to(self._tiles, self._squares, rows, position, self.centre, self.scale, self._kind)
 
     def _widen(self, width: int) -> None:
         """Add features that have been zero so far."""
@@ -81,11 +78,30 @@ class DenseStore:
         return restored, distances
 
 
+def append_to(
+    tiles: Singles,
+    squares: Floats,
+    rows: Floats,
+    position: int,
+    centre: Floats,
+    scale: float,
+    kind: MetricKind,
+) -> Singles:
+    out = np.empty((len(rows), len(tiles) * LANES), np.float32)
+    _append(tiles, squares, rows, position, centre, scale, kind.term, kind.finish, out)
+    return out
+
+
 def scale_for(sizes: Floats, otherwise: float = 0.0) -> float:
     """The power of two that brings the middle one of the finite, positive sizes near 1."""
     usable = np.sort(sizes[(sizes > 0) & (sizes < np.inf)])
     typical = usable[len(usable) // 2] if len(usable) else otherwise or 1.0
     return math.ldexp(1.0, min(-math.frexp(typical)[1], 1000))
+
+
+@inline
+def narrow(value: float, centre: float, scale: float) -> float:
+    return min(max((value - centre) * scale, -_LARGEST), _LARGEST)
 
 
 @inline
@@ -171,8 +187,7 @@ def _append(
             tile, lane = np.uintp((start + i) >> 4), np.uintp((start + i) & 15)
             row = rows[done + i]
             for feature in range(len(row)):
-                value = (row[feature] - centre[feature]) * scale
-                tiles[tile, feature, lane] = min(max(value, -_LARGEST), _LARGEST)
+                tiles[tile, feature, lane] = narrow(row[feature], centre[feature], scale)
         block = out[done : done + count]
         if term == SQUARE:  # Each branch is compiled for its own term.
             _measure(tiles, start, block, SQUARE)

@@ -43,6 +43,6 @@ def unfold(blocks: SmallInts, distances: SmallInts) -> None:
                 values = load(blocks, (block * LANES + row) * LANES)
                 store(distances, (down * LANES + row) * capacity + across * LANES, values)
             store_transposed(
-                distances, across * LANES * capacity + down * LANES, capacity, blocks, block * LANES**2
+                distances, across * LANES * capacity + down * LANES, capacity, blocks, block * LANES**2, LANES
             )
             block += 1

@@ -80,8 +80,10 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Typed:
 
 
 @_typed
-def store_transposed(_: Any, array: Any, offset: Any, stride: Any, source: Any, start: Any) -> Typed:
-    """Store the transpose of the 16 by 16 block at `start`, with its rows `stride` elements apart."""
+def store_transposed(
+    _: Any, array: Any, offset: Any, stride: Any, source: Any, start: Any, step: Any
+) -> Typed:
+    """Store the transpose of the 16 by 16 block at `start`. `stride` and `step` lead from row to row."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def address(at: int, first: Any, step: Any, row: int) -> Any:
@@ -92,7 +94,7 @@ def store_transposed(_: Any, array: Any, offset: Any, stride: Any, source: Any, 
             order = [side * LANES + half * LANES // 2 + i for i in range(LANES // 2) for side in (0, 1)]
             return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), LANES)(order))
 
-        rows = [builder.load(address(3, args[4], args[4].type(LANES), row), align=4) for row in range(LANES)]
+        rows = [builder.load(address(3, args[4], args[5], row), align=4) for row in range(LANES)]
         for _ in range(4):  # Four perfect shuffles are a transposition.
             rows = [
                 interleave(rows[i], rows[i + LANES // 2], half) for i in range(LANES // 2) for half in (0, 1)
@@ -101,7 +103,7 @@ def store_transposed(_: Any, array: Any, offset: Any, stride: Any, source: Any, 
             builder.store(values, address(0, args[1], args[2], row), align=4)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, types.intp, source, types.intp), emit
+    return types.none(array, types.intp, types.intp, source, types.intp, types.intp), emit
 
 
 @_typed

@@ -184,7 +184,7 @@ class Learner:
         return Adjustment.learn(regimes, self._known, earlier, young=self._learnt_from < self._rule.window)
 
     def _adopt(self, adjustment: Adjustment | None, regimes: Regimes) -> None:
-        self.view = View.of(self._rule, self.kind, adjustment, regimes, self.past.count)
+        self.view = View.of(self._rule, self.kind, adjustment, regimes, self.past)
 
     def _calibrate(self) -> None:
         view = self.view

@@ -1,8 +1,9 @@
 """A stream's latest observations as they came, kept for learning adjustments and explaining alarms."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gstream_kernels.arrays import Floats, Ints
 from gstream_kernels.compiling import hot_kernel
@@ -34,12 +35,19 @@ class Past:
     def width(self) -> int:
         return int(self._ring.rows.shape[1])
 
+    @property
+    def ring(self) -> NDArray[np.floating[Any]]:
+        """Observation `t` is in row `t % len(ring)`."""
+        return self._ring.rows
+
     def extend(self, batch: Batch) -> None:
         """Add at most `keep` observations. Where they are wider than those before, those were zero."""
         added, width = batch.rows.shape
         needed = min(self.keep, self.count - self.first + added)
         if needed > len(self._ring.times) or width > self.width:
-            self._resize(min(self.keep, max(needed * 3 // 2, 16, len(self._ring.times))), width)
+            self._resize(
+                self.keep if 3 * needed > self.keep else max(2 * needed, len(self._ring.times)), width
+            )
         if self._ring.rows.itemsize == 4 and not _fits_single_precision(batch.rows):
             self._ring = self._ring._replace(rows=self._ring.rows.astype(np.float64))
         self._write(batch, self.count)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from gstream_kernels.adjusting.adjustment import Adjustment
 from gstream_kernels.adjusting.regimes import Regimes
 from gstream_kernels.arrays import Floats, Singles
+from gstream_kernels.borrowing import BorrowingStore
 from gstream_kernels.dense import DenseStore
 from gstream_kernels.lagged import LaggedStore
 from gstream_kernels.metrics import MetricKind
@@ -16,6 +17,8 @@ from gstream_kernels.snapshot import State
 
 _LEAD = 100
 """Observations before the window that filters run over, where the regime has them."""
+
+Store = DenseStore | BorrowingStore | LaggedStore
 
 
 def store_for(rows: Floats, size: int, kind: MetricKind) -> DenseStore | LaggedStore:
@@ -30,25 +33,33 @@ def prepared(batch: Batch, kind: MetricKind) -> Batch:
 class View:
     kind: MetricKind
     adjustment: Adjustment | None
-    store: DenseStore | LaggedStore
+    store: Store
     scanner: Scanner
     sound: int  # The first observation whose adjustment can be trusted.
 
     @classmethod
     def of(
-        cls, rule: Rule, kind: MetricKind, adjustment: Adjustment | None, regimes: Regimes, count: int
+        cls, rule: Rule, kind: MetricKind, adjustment: Adjustment | None, regimes: Regimes, past: Past
     ) -> "View":
-        """The view of the latest window of a prepared past, which ends at `count` observations."""
-        held, first = len(regimes.past.times), count - rule.window
+        """The view of the latest window of the past, which `regimes` holds prepared."""
+        held, first = len(regimes.past.times), past.count - rule.window
         rows, sound = regimes.past.rows, 0
         if adjustment:
             skipped = 0 if adjustment.has_cycles else max(0, min(regimes.settled, held - rule.window) - _LEAD)
             rows, sound = adjustment.replay(regimes.since(skipped))
-            sound += count - len(rows)
+            sound += past.count - len(rows)
         store = store_for(rows[-min(rule.window, held - regimes.start) :], rule.window, kind)
         rows = rows[-rule.window :]
         scanner = Scanner(rule.window, rule.scales, rule.xi)
         scanner.fill(store.append(rows, first), first)
+        if (
+            not adjustment
+            and isinstance(store, DenseStore)
+            and BorrowingStore.suits(rule.window, past.width, kind)
+        ):
+            return cls(
+                kind, None, BorrowingStore(past, rule.window, store.centre, store.scale, kind), scanner, 0
+            )
         return cls(kind, adjustment, store, scanner, sound)
 
     def measure(self, batch: Batch) -> Singles:
@@ -69,9 +80,12 @@ class View:
     @classmethod
     def from_state(cls, rule: Rule, kind: MetricKind, past: Past, state: State) -> "View":
         first = past.count - rule.window
-        store: DenseStore | LaggedStore
+        store: Store
         if kind.pairwise:
             store = LaggedStore(rule.window, state["store"]["scale"])
+            distances = store.append(past.between(first, past.count).rows, first)
+        elif "rows" not in (stored := state["store"]):
+            store = BorrowingStore(past, rule.window, stored["centre"], stored["scale"], kind)
             distances = store.append(past.between(first, past.count).rows, first)
         else:
             store, distances = DenseStore.from_state(state["store"], first, kind)

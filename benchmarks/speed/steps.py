@@ -125,7 +125,7 @@ def calibration() -> Iterator[Result]:
 
 
 def memory() -> Iterator[Result]:
-    """Observations are the window in single precision, and the raw past in double."""
+    """Observations are the raw past: one window, or two where it may be adjusted."""
     for name, settings, raw_rows in ("k = 5", PAPER, 200), ("default", DEFAULT, 400):
         rows = _noise(600, 100)
         gstream.Detector(**settings).update_many(rows)
@@ -136,7 +136,7 @@ def memory() -> Iterator[Result]:
         gc.collect()
         size = tracemalloc.get_traced_memory()[0] / len(held) / 1000
         tracemalloc.stop()
-        observations = 100 * (4 * 200 + 8 * raw_rows) / 1000
+        observations = 100 * 8 * raw_rows / 1000
         detail = f"{size:.0f} KB with them"
         yield Result.at_most(
             f"A stream beyond its observations, {name}", size - observations, 200, " KB", detail

@@ -83,6 +83,21 @@ def test_batches_entry_order_and_restarts_change_nothing(width, rare, settings):
     assert pieced.trace().to_bytes() == whole.trace().to_bytes()
 
 
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.parametrize("width", [32, 45])
+def test_streams_that_take_turns_with_shared_tiles_get_the_statistics_of_a_scan(precision, width):
+    fleet = np.random.default_rng(0).normal(3, size=(3, 200, width)).astype(precision).astype(float)
+    streams = [stream(threshold=np.inf) for _ in fleet]
+    for start in range(0, 200, 3):
+        for watched, rows in zip(streams, fleet, strict=True):
+            watched.feed(rows[start : start + 3])
+        streams[0] = streams[0].copy()
+    for watched, rows in zip(streams, fleet, strict=True):
+        assert (
+            watched.trace().values[0] == gstream.scan(rows, window=40, k=3).M[1:].astype(np.float32)
+        ).all()
+
+
 def test_a_statistics_alarms_do_not_depend_on_the_others():
     rows = counts(30, 1, np.random.default_rng(2))
     together = stream(statistic=tuple("ZWSM"), threshold="skew", arl=100).feed(rows)
