@@ -26,6 +26,7 @@ from gstream_kernels.window import (
 # Places in Graph.totals.
 K, FIRST, SIZE, MUTUAL = range(4)
 RADIUS = 2  # Its row in Graphs.nodes.
+_CACHED_DISTANCES = 4096
 
 
 class Graph(NamedTuple):
@@ -106,18 +107,21 @@ def _move_among_ties(window: Window, graph: Graph, node: int, direction: int) ->
 def _move_boundaries(window: Window, graph: Graph, nodes: SmallInts, direction: int) -> None:
     """Move each node's boundary one rank outwards (direction 1) or inwards (-1).
 
-    Two short loops, in place of one long one, let the processor work on several nodes at once.
+    Two short loops, in place of one long one, let the processor work on several nodes at once. They take as
+    many nodes at a time as have their rows in its nearest cache.
     """
-    for node in nodes:
-        at = np.uintp(node)
-        graph.radius[at] = next_distance(window, graph.absent, node, graph.radius[at], direction)
-    for node in nodes:
-        at = np.uintp(node)
-        count, boundary = find(window, node, graph.radius[at])
-        if count == 1 and not graph.tied[at]:
-            graph.boundary[at] = boundary
-        else:
-            _move_among_ties(window, graph, node, direction)
+    group = max(1, _CACHED_DISTANCES // len(graph.absent))
+    for first in range(0, len(nodes), group):
+        for node in nodes[first : first + group]:
+            at = np.uintp(node)
+            graph.radius[at] = next_distance(window, graph.absent, node, graph.radius[at], direction)
+        for node in nodes[first : first + group]:
+            at = np.uintp(node)
+            count, boundary = find(window, node, graph.radius[at])
+            if count == 1 and not graph.tied[at]:
+                graph.boundary[at] = boundary
+            else:
+                _move_among_ties(window, graph, node, direction)
 
 
 @routine

@@ -18,8 +18,6 @@ METHODS = ("table", "skew", "asymptotic", "simulate")
 MAX_WINDOW = 5000
 """A window's distances take four bytes a pair: 100 MB at this size."""
 MAX_HISTORY = 1_000_000
-_MAX_COARSE_K = 50
-"""A step costs k times the window, so the coarse graph's k stops growing here."""
 
 
 class Scale(NamedTuple):
@@ -135,7 +133,9 @@ def _scales(window: int, options: DetectorOptions) -> tuple[Scale, ...]:
     fine = Scale(min(5, max(1, window // 10)), min_lag, max_lag)
     shortest = max(4, window // 16) if options.min_lag is None else min_lag
     longest = max(shortest, window // 2) if options.max_lag is None else max_lag
-    coarse = Scale(min(_MAX_COARSE_K, window // 4), shortest, longest)
+    # A step costs k times the window, and more once the distances outgrow the processor's caches. So k stops
+    # growing, and even falls, to keep the cost in proportion to the window.
+    coarse = Scale(min(50 if window <= 500 else 40, window // 4), shortest, longest)
     return (fine, coarse) if coarse.k > fine.k else (fine,)
 
 
