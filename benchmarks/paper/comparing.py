@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.measuring import Estimate
-from benchmarks.paper.estimates import Delays
+from benchmarks.paper.estimates import Delays, error_of_share
 from benchmarks.paper.experiments import Result
 
 TOLERANCE = 3
@@ -59,8 +59,7 @@ def compare(experiment: str, result: Result) -> dict[str, Pair]:
     pairs = {}
     for within in 30, 50:
         if share := printed.get(f"within {within}"):
-            inside = (runs * share.value + 1) / (runs + 2)  # So that 0 and 1 have an error too.
-            error = math.hypot(math.sqrt(inside * (1 - inside) / runs), _ROUNDING)
+            error = math.hypot(error_of_share(share.value, runs), _ROUNDING)
             pairs[f"within {within}"] = Pair(Estimate(share.value, error), ours.power(within))
     # The paper does not say how many runs found the change after 50 observations, so take our share.
     found = min(

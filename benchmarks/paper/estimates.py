@@ -10,6 +10,12 @@ from benchmarks.measuring import Estimate, mean_of
 from gstream_kernels.arrays import Floats
 
 
+def error_of_share(share: float, runs: int) -> float:
+    """As if one more run had fallen on each side, so that 0 and 1 have an error too."""
+    inside = (runs * share + 1) / (runs + 2)
+    return math.sqrt(inside * (1 - inside) / runs)
+
+
 def alarms_at(series: Floats, level: float, window: int) -> tuple[int, int]:
     """Alarms, and observations monitored, when each alarm is followed by a fresh history."""
     alarms, resume = 0, 0
@@ -70,5 +76,7 @@ class Delays:
         if min(map(len, samples)) < 2:
             return Estimate(math.nan, math.nan)
         value, error = mean_of(samples[0].tolist())
+        if samples[0].dtype == bool:
+            error = error_of_share(value, len(samples[0]))
         from_threshold = (samples[2].mean() - samples[1].mean()) / 2 if self.nearby else 0.0
         return Estimate(value, math.hypot(error, from_threshold))

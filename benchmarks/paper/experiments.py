@@ -93,15 +93,15 @@ def power(family: Family) -> Experiment:
             trial = _power_trial(source)
             graphs = _BOTH_LAGS if source in _CASES.values() else GraphScans((35,))
             for rule, delays in [
-                *_simulated(lab, trial, LikelihoodScans(35), steps=200_000, runs=200),
-                *_simulated(lab, trial, graphs, steps=500_000, runs=500),
+                *_simulated(lab, trial, LikelihoodScans(35), steps=100_000, runs=100),
+                *_simulated(lab, trial, graphs, steps=300_000, runs=300),
             ]:
                 yield Result(f"d = {dimension}", rule, delays, len(delays.values))
             shift, multiple = _CHANGES[family][dimension]
             if multiple != 1:
                 before = replace(source, correlation=0.3)
                 trial = replace(trial, before=before, after=replace(before, shift=shift, spread=multiple))
-                for rule, delays in _simulated(lab, trial, GraphScans((35,)), steps=400_000, runs=300):
+                for rule, delays in _simulated(lab, trial, GraphScans((35,)), steps=200_000, runs=200):
                     yield Result(f"d = {dimension}", rule, delays, len(delays.values), "as in the scenarios")
 
     return experiment

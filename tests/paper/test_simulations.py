@@ -85,6 +85,7 @@ def test_delays_count_the_alarm_and_leave_out_false_alarms():
     delays = Delays.under(0.5, trials, quiet=2)
     assert delays.values.tolist() == [0, 1, 5, math.inf]
     assert delays.power(within=4).value == pytest.approx(1 / 3)
+    assert delays.power(within=0).error == pytest.approx(math.sqrt(1 / 5 * 4 / 5 / 3))
     assert delays.mean() == pytest.approx((3, 2))
 
 
