@@ -204,6 +204,15 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Typed:
 
 
 @_typed
+def bits_of(_: Any, a: Any) -> Typed:
+    """Single-precision lanes, read as integers."""
+    bits = Lanes(types.int32)
+    return bits(a), lambda context, builder, signature, args: builder.bitcast(
+        args[0], context.get_value_type(bits)
+    )
+
+
+@_typed
 def lane_numbers(_: Any) -> Typed:
     numbers = ir.VectorType(ir.IntType(32), LANES)(list(range(LANES)))
     return Lanes(types.int32)(), lambda context, builder, signature, args: numbers

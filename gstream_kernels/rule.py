@@ -135,7 +135,7 @@ def _scales(window: int, options: DetectorOptions) -> tuple[Scale, ...]:
     longest = max(shortest, window // 2) if options.max_lag is None else max_lag
     # A step costs k times the window, and more once the distances outgrow the processor's caches. So k stops
     # growing, and even falls, to keep the cost in proportion to the window.
-    coarse = Scale(min(50 if window <= 500 else 40, window // 4), shortest, longest)
+    coarse = Scale(min(50 if window <= 500 else 32, window // 4), shortest, longest)
     return (fine, coarse) if coarse.k > fine.k else (fine,)
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from gstream_kernels.arrays import Floats
 from gstream_kernels.compiling import hot_kernel, inline, routine
 from gstream_kernels.graph import FIRST, MUTUAL, SIZE, Graph, K
-from gstream_kernels.lanes import LANES, greatest, load, maximum, splat
+from gstream_kernels.lanes import LANES, greatest, load, maximum, splat, store, total
 
 # Rows of a profile, which has one column for each x. The first four are in the order of rule.STATISTICS.
-Z, W, S, M, D, _R1, _DIFFERENCE, _SPLIT_W, _SPLIT_D = range(9)
-PROFILE_ROWS = 9
+Z, W, S, M, D, _X, _R1, _DIFFERENCE, _SPLIT_W, _SPLIT_D = range(10)
+PROFILE_ROWS = 10
 _WIDTH = LANES // 2
 
 
@@ -30,6 +30,7 @@ def _prepare_profile(profile: Floats, size: int) -> None:
     """Fill in one over the root of each variance's factor of the split. It is 0 where the variance is."""
     for x in range(1, size):
         y = size - x
+        profile[_X, x] = x
         pairs = x * (x - 1.0) * y * (y - 1.0)
         profile[_SPLIT_W, x] = math.sqrt((size - 1.0) * (size - 2.0) * (size - 3.0) / pairs) if pairs else 0.0
         profile[_SPLIT_D, x] = math.sqrt((size - 1.0) / (x * y))
@@ -40,8 +41,9 @@ def _graph_factors(graph: Graph) -> tuple[float, float]:
     """The roots of the graph's factors in the variances of W and of D."""
     k, size = graph.totals[K], graph.totals[SIZE]
     squares = 0
-    for slot in range(len(graph.in_degree)):
-        squares += graph.in_degree[slot] * graph.in_degree[slot]
+    for at in range(0, len(graph.in_degree), LANES):
+        degrees = load(graph.in_degree, at)
+        squares += total(degrees * degrees)
     p, q = 2 * graph.totals[MUTUAL] / size, squares / size
     of_w = k + p - q / (size - 2) - k * k * (size - 3) / ((size - 1) * (size - 2))
     return math.sqrt(of_w) if of_w > 1e-9 else 0.0, math.sqrt((squares - k * k * size) / size)
@@ -52,12 +54,13 @@ def _count_splits(graph: Graph, profile: Floats, last: int) -> None:
     """R1, and R1 - R2 less its mean, are running sums over the nodes from the oldest on."""
     k, first, capacity = graph.totals[K], graph.totals[FIRST], len(graph.absent)
     inside = excess = 0
-    for before in range(last):
-        slot = np.uintp(first + before if first + before < capacity else first + before - capacity)
-        inside += graph.backward[slot]
-        excess += graph.in_degree[slot] - k
-        profile[_R1, before + 1] = inside
-        profile[_DIFFERENCE, before + 1] = excess
+    x, wrap = np.uintp(1), min(last, capacity - first)
+    for start, stop in (first, first + wrap), (first - first, last - wrap):
+        for slot in range(np.uintp(start), np.uintp(stop)):
+            inside += graph.backward[slot]
+            excess += graph.in_degree[slot] - k
+            profile[_R1, x], profile[_DIFFERENCE, x] = inside, excess
+            x += np.uintp(1)
 
 
 @routine
@@ -69,28 +72,29 @@ def fill_profile(graph: Graph, profile: Floats, first: int, last: int, xi: float
     scale_d = 1 / root_d if root_d else 0.0
     density = k * size / (size - 1)
     _count_splits(graph, profile, last)
-    for offset in range(last - first + 1):
-        at = np.uintp(first + offset)
-        x = float(np.int32(at))
-        y = size - x
-        r1, difference = profile[_R1, at], profile[_DIFFERENCE, at]
-        r2 = r1 - difference - k * (x - y)
-        w = ((y - 1) * r1 + (x - 1) * r2 - density * (x - 1) * (y - 1)) * scale_w * profile[_SPLIT_W, at]
-        profile[W, at] = w
-        profile[D, at] = difference * scale_d * profile[_SPLIT_D, at]
-    for offset in range(last - first + 1):
-        at = np.uintp(first + offset)
-        w, d = profile[W, at], profile[D, at]
-        profile[S, at] = w * w + d * d
-        profile[M, at] = abs(d) if abs(d) > xi * w else xi * w
+    stride, one = profile.shape[1], splat(1.0)
+    for at in range(first, last + 1, _WIDTH):  # The last turn may run over, into spare columns.
+        x = load(profile, _X * stride + at)
+        y = splat(size) - x
+        r1, difference = load(profile, _R1 * stride + at), load(profile, _DIFFERENCE * stride + at)
+        r2 = r1 - difference - splat(k) * (x - y)
+        excess = (y - one) * r1 + (x - one) * r2 - splat(density) * (x - one) * (y - one)
+        w = excess * splat(scale_w) * load(profile, _SPLIT_W * stride + at)
+        d = difference * splat(scale_d) * load(profile, _SPLIT_D * stride + at)
+        store(profile, W * stride + at, w)
+        store(profile, D * stride + at, d)
+        store(profile, S * stride + at, w * w + d * d)
+        store(profile, M * stride + at, maximum(abs(d), splat(xi) * w))
     if with_z:
         for offset in range(last - first + 1):
-            at = np.uintp(first + offset)
-            split_w = profile[_SPLIT_W, at]
+            split = np.uintp(first + offset)
+            split_w = profile[_SPLIT_W, split]
             of_w = 2 * root_w / split_w if split_w else 0.0
-            of_d = (2 * float(np.int32(at)) - size) / (size - 2) * root_d / profile[_SPLIT_D, at]
+            of_d = (2 * profile[_X, split] - size) / (size - 2) * root_d / profile[_SPLIT_D, split]
             spread = math.sqrt(of_w * of_w + of_d * of_d)
-            profile[Z, at] = (of_w * profile[W, at] + of_d * profile[D, at]) / spread if spread else 0.0
+            profile[Z, split] = (
+                (of_w * profile[W, split] + of_d * profile[D, split]) / spread if spread else 0.0
+            )
 
 
 @inline

@@ -14,6 +14,7 @@ from gstream_kernels.compiling import inline, routine
 from gstream_kernels.lanes import (
     LANES,
     at_most,
+    bits_of,
     count_bits,
     lane_numbers,
     least,
@@ -21,6 +22,7 @@ from gstream_kernels.lanes import (
     maximum,
     minimum,
     splat,
+    store,
     total,
     where_equal,
 )
@@ -57,6 +59,13 @@ def slot_before(slot: int, capacity: int) -> int:
     return slot - 1 if slot else capacity - 1
 
 
+@inline
+def _enter_columns(distances: SmallInts, rows: Singles, start: int, count: int) -> None:
+    for other in range(len(distances)):
+        for i in range(count):
+            distances[other, np.uintp(start + i)] = np.float32(rows[i, other]).view(np.int32)
+
+
 @routine
 def enter(window: Window, rows: Singles, position: int) -> None:
     """Enter the distance rows of observations `position` onwards: at most BLOCK, within one turn of the ring.
@@ -65,13 +74,14 @@ def enter(window: Window, rows: Singles, position: int) -> None:
     """
     distances, capacity = window.distances, len(window.tags)
     start, count = position % capacity, len(rows)
-    for other in range(capacity):
-        for i in range(count):
-            distances[other, np.uintp(start + i)] = np.float32(rows[i, other]).view(np.int32)
+    if count == BLOCK:  # A fixed count lets the compiler unroll the loop.
+        _enter_columns(distances, rows, start, BLOCK)
+    else:
+        _enter_columns(distances, rows, start, count)
     for i in range(count):
         slot = np.uintp(start + i)
-        for other in range(capacity):
-            distances[slot, other] = np.float32(rows[i, other]).view(np.int32)
+        for at in range(0, capacity, LANES):
+            store(distances, (start + i) * capacity + at, bits_of(load(rows, i * capacity + at)))
         for earlier in range(start, start + i):
             distances[earlier, slot] = np.float32(rows[i, earlier]).view(np.int32)
         distances[slot, slot] = ABSENT
