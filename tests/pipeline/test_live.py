@@ -223,16 +223,18 @@ def test_kafka_partitions_far_apart_in_time_and_a_kill_make_no_row_late(start, e
     """Without lateness, and with two keys in each partition, so that the keys alone would let time pass."""
     frame, out = records(), tmp_path / "run"
     with KafkaCluster() as kafka:
-        for partition, keys in ((0, ["k0", "k1"]), (2, ["k2", "k3"])):
-            kafka.send(frame.filter(pl.col("key").is_in(keys)).to_dicts(), partition)
-        small_fetches = ["--kafka=max.partition.fetch.bytes=2000", "--kafka=fetch.wait.max.ms=10"]
-        words = [kafka.url, "--live", *small_fetches, *arguments(**COUNTS, out=out)]
+        leading = pl.col("key") < "k2"
+        ahead, behind = frame.filter(leading).to_dicts(), frame.filter(~leading).to_dicts()
+        kafka.send(ahead, 0)
+        kafka.send([*behind[:300], *[None] * 80_000, *behind[300:]], 2)  # Tombstones take many polls.
+        words = [kafka.url, "--live", *arguments(**COUNTS, out=out)]
         process = start(*words)
-        wait_for(lambda: (now := progress(out)) and now.rows.read, 120)
+        wait_for(lambda: (now := progress(out)) and now.observations, 120)
         process.kill()
         process.wait()
         process = start(*words)
-        wait_for(lambda: progress(out).observations == 4 * 149, 120)
+        wait_for(lambda: (now := summary(out)).state == "running" and now.rows.read == len(frame), 120)
+        wait_for(lambda: summary(out).observations == 4 * 149)
         process.terminate()
         assert process.wait(60) == 0
     assert (summary(out).rows.read, summary(out).rows.late) == (len(frame), 0)
