@@ -1,11 +1,15 @@
 import math
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 
 from gstream_kernels.errors import InputError
 from gstream_operators.hashing import stable_hash
+from gstream_operators.observing.coding import coding, last_and_latest
+from gstream_operators.observing.counts import Counts, starts_of
 from gstream_operators.observing.grid import Grid, as_points
 from gstream_operators.observing.partials import Partials
 
@@ -46,18 +50,68 @@ def test_means_are_those_of_fsum_however_rows_are_ordered_cut_and_merged(values,
         assert partials.totals().values.tobytes() == (np.array(means) + 0.0).tobytes()
 
 
-def test_counts_are_summed_by_cell_whatever_the_cells_numbers():
+CELLS = {
+    "grid": lambda random: np.arange(901, dtype=np.uint16),
+    "hashes": lambda random: np.r_[
+        np.arange(50), np.arange(50) << 50, random.integers(2**63, size=50)
+    ].astype(np.uint64),
+}
+WEIGHTS = VALUES | {
+    "ones": lambda random, shape: np.ones(shape),
+    "bytes and zeros": lambda random, shape: random.choice([0.0, 1.0, 255.0], shape),
+    "past two bytes": lambda random, shape: random.choice([3.0, 65_535.0], shape),
+    "halves": lambda random, shape: random.choice([0.5, 1.0], shape),
+}
+
+
+def entries(rows):
+    counts = rows.counts
+    return [
+        (int(rows.stream[row]), int(rows.slot[row]), int(counts.cells[entry]), float(counts.weights[entry]))
+        for row in range(len(rows))
+        for entry in range(counts.starts[row], counts.starts[row + 1])
+    ]
+
+
+@pytest.mark.parametrize("cells", CELLS.values(), ids=CELLS)
+@pytest.mark.parametrize("weights", WEIGHTS.values(), ids=WEIGHTS)
+def test_counts_are_those_of_fsum_however_rows_are_ordered_cut_and_merged(cells, weights):
     random = np.random.default_rng(0)
-    numbers = np.r_[np.arange(50), np.arange(50) << 50, random.integers(2**63, size=50)].astype(np.uint64)
-    rows = random_partials(random, VALUES["ordinary"], 20_000)
-    rows = Partials(rows.stream, rows.slot, rows.values[:, :1], cell=random.choice(numbers, len(rows)))
+    starts = starts_of(random.integers(12, size=1000))
+    counts = Counts(starts, random.choice(cells(random), starts[-1]), weights(random, starts[-1]))
+    keyed = random_partials(random, VALUES["ordinary"], 1000)
+    rows = Partials(keyed.stream, keyed.slot, counts=counts)
     groups = defaultdict(list)
-    for *place, value in zip(rows.stream, rows.slot, rows.cell, rows.values[:, 0], strict=True):
-        groups[tuple(place)].append(value)
-    totals = rows.condensed().totals()
-    found = list(zip(totals.stream, totals.slot, totals.cell, totals.values[:, 0], strict=True))
-    assert sorted(found) == sorted((*place, math.fsum(values)) for place, values in groups.items())
-    assert found == sorted(found, key=lambda row: row[:2])
+    for *place, weight in entries(rows):
+        groups[tuple(place)].append(weight)
+
+    narrow = replace(rows, counts=counts.narrowed())
+    parts = [narrow[part] for part in np.array_split(random.permutation(len(rows)), 9)]
+    while len(parts) > 1:
+        stored = Partials.from_bytes(parts.pop().to_bytes())
+        parts.insert(0, Partials.join([stored[40:], parts.pop().condensed(), stored[:40]]))
+    for partials in (rows, narrow, parts[0], parts[0].condensed()):
+        found = entries(partials.totals())
+        assert sorted(found) == sorted((*place, math.fsum(values)) for place, values in groups.items())
+        assert found == sorted(found, key=lambda row: row[:2])
+
+
+@pytest.mark.parametrize("pool", [range(-3, 4), (0, 2**40, -(2**63), 2**63 - 1), ("007", "7", "東京", "NA")])
+@pytest.mark.parametrize("count", [0, 1, 500])
+@pytest.mark.parametrize("width", [1, 2])
+def test_codes_follow_the_order_of_first_appearance(pool, count, width):
+    random = np.random.default_rng(0)
+    columns = [pl.Series(pool).gather(random.integers(len(pool), size=count)) for _ in range(width)]
+    times, rows = random.integers(-99, 99, count), list(zip(*columns, strict=True))
+    places = [[at for at, row in enumerate(rows) if row == value] for value in dict.fromkeys(rows)]
+    found = coding(*columns)
+    assert [np.flatnonzero(found.codes == code).tolist() for code in range(len(found.firsts))] == places
+    assert found.firsts.tolist() == [own[0] for own in places]
+    last, latest = last_and_latest(found, times)
+    assert (last.tolist(), latest.tolist()) == (
+        [own[-1] for own in places],
+        [times[own].max() for own in places],
+    )
 
 
 def test_condensing_leaves_a_few_rows_for_each_bucket():

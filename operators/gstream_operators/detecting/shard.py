@@ -18,6 +18,7 @@ from gstream_kernels.table import Table
 from gstream_operators.detecting.messages import Expiry, Finding, Reply, StreamError
 from gstream_operators.detecting.objects import as_objects
 from gstream_operators.detecting.watched import Watched
+from gstream_operators.observing.counts import Counts
 from gstream_operators.observing.grid import Bounds
 from gstream_operators.observing.grouping import run_starts, runs
 from gstream_operators.observing.partials import Partials
@@ -157,10 +158,11 @@ class Shard:
         if not ready or not (points := Partials.join(ready)):
             return None
         assert recipe.grid
-        assert points.cell is not None
-        starts = run_starts(points.stream)
-        bounds = [self._streams[stream].bounds for stream in points.stream[starts].tolist()]
-        return replace(points, cell=recipe.grid.cells(points.cell, cast(list[Bounds], bounds), starts))
+        assert points.counts
+        firsts, counts = run_starts(points.stream), points.counts
+        bounds = [self._streams[stream].bounds for stream in points.stream[firsts].tolist()]
+        cells = recipe.grid.cells(counts.cells, cast(list[Bounds], bounds), counts.starts[firsts])
+        return replace(points, counts=replace(counts, cells=cells))
 
     def _feed_each_row(self, rows: Partials, reply: Reply) -> None:
         timeline = self._recipe.timeline
@@ -171,20 +173,21 @@ class Shard:
             observations: Rows
             if rows.objects is not None:
                 observations = [decode_object(json.loads(text)) for text in rows.objects[part]]
-            elif rows.cell is not None:
-                observations = SparseRows(np.arange(stop - first + 1), rows.cell[part], rows.values[part, 0])
+            elif rows.counts:
+                observations = rows.counts[part].as_sparse_rows()
             else:
-                observations = rows.values[part]
+                assert rows.values is not None
+                observations = rows.values[part].astype(np.float64)
             self._detect(stream, observations, _part(times, part), _part(clock, part), reply)
         self._observations += len(rows)
 
     def _feed_every_bucket(self, rows: Partials | None, until: int, reply: Reply) -> None:
         """Counts in buckets: every stream moves up to `until`, with zeros where it had no records."""
         rows = rows or _NO_COUNTS
-        assert rows.cell is not None
+        assert rows.counts
         parts = {stream: slice(first, stop) for stream, first, stop in runs(rows.stream)}
         stamps: dict[tuple[int, int], tuple[Ints, Ints, Ints | None]] = {}
-        counts, timeline = rows.values[:, 0], self._recipe.timeline
+        timeline = self._recipe.timeline
         for stream, watched in self._streams.items():
             first, end = watched.frontier, self._end(watched, until)
             if end <= first or watched.points:
@@ -195,7 +198,7 @@ class Shard:
                 stamps[first, end] = edges, times, timeline.wall_clock(times)
             edges, times, clock = stamps[first, end]
             part = parts.get(stream, slice(0))
-            observations = SparseRows(rows.slot[part].searchsorted(edges), rows.cell[part], counts[part])
+            observations = rows.counts[part].regrouped(rows.slot[part].searchsorted(edges)).as_sparse_rows()
             self._detect(stream, observations, times, clock, reply)
             reply.frontiers[stream] = watched.frontier = end
             self._observations += end - first
@@ -240,7 +243,11 @@ class Shard:
         return reply
 
 
-_NO_COUNTS = Partials(np.zeros(0, np.int32), np.zeros(0, np.int64), np.zeros((0, 1)), np.zeros(0, np.uint64))
+_NO_COUNTS = Partials(
+    np.zeros(0, np.int32),
+    np.zeros(0, np.int64),
+    counts=Counts(np.zeros(1, np.intp), np.zeros(0, np.uint8), np.zeros(0, np.uint8)),
+)
 
 
 def _part(stamps: Ints | None, part: slice) -> Ints | None:

@@ -36,9 +36,9 @@ class Watched:
         assert recipe.grid
         waited = Partials.join(self.points)
         in_history = waited.slot < self.first_slot + recipe.history
-        points = waited[in_history if recipe.bucketed else slice(recipe.history)].cell
-        assert points is not None
-        self.bounds = recipe.grid.fit(points)
+        points = waited[in_history if recipe.bucketed else slice(recipe.history)].counts
+        assert points
+        self.bounds = recipe.grid.fit(points.cells)
         self.points = []
         if recipe.bucketed:
             self.frontier = self.first_slot  # The detector has yet to see any of these buckets.
@@ -60,7 +60,7 @@ class Watched:
 
     def to_bytes(self) -> bytes:
         facts = {"slots": (self.first_slot, self.last_record, self.frontier), "bounds": self.bounds}
-        points = Partials.join(self.points).columns if self.points else {}
+        points = Partials.join(self.points).arrays() if self.points else {}
         return pack(facts, {"detector": np.frombuffer(self.detector.to_bytes(), np.uint8), **points})
 
     @classmethod
@@ -70,5 +70,10 @@ class Watched:
         first_slot, last_record, frontier = facts["slots"]
         bounds = facts["bounds"] and tuple(facts["bounds"])
         return cls(
-            detector, first_slot, last_record, frontier, bounds, [Partials(**arrays)] if arrays else []
+            detector,
+            first_slot,
+            last_record,
+            frontier,
+            bounds,
+            [Partials.from_arrays(arrays)] if arrays else [],
         )

@@ -5,6 +5,7 @@ its errors, then theirs, until none is left, gives a few numbers whose true sum 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,7 @@ from gstream_kernels.compiling import kernel
 from gstream_operators.observing.grouping import Groups
 
 
-def exact_terms(values: Floats, groups: Groups) -> list[Floats]:
+def exact_terms(values: NDArray[Any], groups: Groups) -> list[Floats]:
     """For each group and column, a few numbers whose true sum is that of the group's rows."""
     terms, rest, is_exact = [], np.array(values, dtype=np.float64, order="C"), False
     while not is_exact:
@@ -23,7 +24,7 @@ def exact_terms(values: Floats, groups: Groups) -> list[Floats]:
     return terms
 
 
-def exact_sums(values: Floats, groups: Groups) -> Floats:
+def exact_sums(values: NDArray[Any], groups: Groups) -> Floats:
     """Each group's true sum, rounded once, as `math.fsum` gives it."""
     terms = exact_terms(values, groups)
     sums = terms[0] if len(terms) == 1 else terms[0] + terms[1]

@@ -24,8 +24,8 @@ def as_points(longitudes: NDArray[Any], latitudes: NDArray[Any]) -> NDArray[np.u
     return pairs.view(np.uint64).reshape(-1)
 
 
-def _pairs(points: NDArray[np.uint64]) -> NDArray[np.float32]:
-    return read_only(points).view(np.float32).reshape(-1, 2)
+def _pairs(points: NDArray[Any]) -> NDArray[np.float32]:
+    return read_only(points, np.uint64).view(np.float32).reshape(-1, 2)
 
 
 @dataclass(frozen=True)
@@ -39,14 +39,15 @@ class Grid:
     def outside(self) -> int:
         return self.columns * self.rows
 
-    def cells(
-        self, points: NDArray[np.uint64], bounds: Sequence[Bounds], starts: Indices
-    ) -> NDArray[np.uint64]:
+    def cells(self, points: NDArray[Any], bounds: Sequence[Bounds], starts: Indices) -> NDArray[np.uint32]:
         """The cell of each point. Each of the bounds holds from the point at its start to the next one's."""
-        edges = np.append(starts, len(points))
-        return _cells(_pairs(points), np.array(bounds, dtype=np.float64), edges, self.columns, self.rows)
+        edges, cells = np.append(starts, len(points)), np.empty(len(points), dtype=np.uint32)
+        # Rounded as the points were, so that a point on an edge is inside.
+        rounded = np.array(bounds, dtype=np.float32).astype(np.float64)
+        _find_cells(_pairs(points).reshape(-1), rounded, edges, self.columns, self.rows, cells)
+        return cells
 
-    def fit(self, points: NDArray[np.uint64]) -> Bounds:
+    def fit(self, points: NDArray[Any]) -> Bounds:
         """Bounds around the middle 98% of the points each way, with half a cell to spare."""
         edges = []
         for values, cells in zip(_pairs(points).T, (self.columns, self.rows), strict=True):
@@ -68,21 +69,20 @@ class Grid:
 
 
 @kernel
-def _cells(
-    pairs: NDArray[np.float32], bounds: NDArray[np.float64], edges: Indices, columns: int, rows: int
-) -> NDArray[np.uint64]:
-    cells = np.empty(len(pairs), dtype=np.uint64)
+def _find_cells(
+    pairs: NDArray[np.float32],
+    bounds: NDArray[np.float64],
+    edges: Indices,
+    columns: int,
+    rows: int,
+    cells: NDArray[np.uint32],
+) -> None:
     for part in range(len(bounds)):
-        # Rounded as the points were, so that a point on an edge is inside.
-        west, south = float(np.float32(bounds[part, 0])), float(np.float32(bounds[part, 1]))
-        east, north = float(np.float32(bounds[part, 2])), float(np.float32(bounds[part, 3]))
-        for point in range(edges[part], edges[part + 1]):
-            across = (np.float64(pairs[point, 0]) - west) / (np.float64(east) - west)
-            up = (np.float64(pairs[point, 1]) - south) / (np.float64(north) - south)
-            if 0 <= across <= 1 and 0 <= up <= 1:
-                cells[point] = min(int(up * rows), rows - 1) * columns + min(
-                    int(across * columns), columns - 1
-                )
-            else:
-                cells[point] = columns * rows
-    return cells
+        west, south, east, north = bounds[part, 0], bounds[part, 1], bounds[part, 2], bounds[part, 3]
+        points, found = pairs[2 * edges[part] :], cells[edges[part] : edges[part + 1]]
+        for point in range(len(found)):
+            across = (np.float64(points[2 * point]) - west) / (east - west)
+            up = (np.float64(points[2 * point + 1]) - south) / (north - south)
+            is_inside = (across >= 0) & (across <= 1) & (up >= 0) & (up <= 1)
+            cell = min(np.floor(up * rows), rows - 1) * columns + min(np.floor(across * columns), columns - 1)
+            found[point] = np.int32(cell if is_inside else columns * rows)

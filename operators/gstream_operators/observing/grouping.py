@@ -1,4 +1,4 @@
-"""Sorting and grouping rows by integer columns, in a few passes. A backfill spends most of its time here."""
+"""Sorting and grouping rows by integer columns, in a few passes."""
 
 from typing import Any, NamedTuple
 
@@ -10,8 +10,6 @@ from gstream_kernels.compiling import kernel
 
 Indices = NDArray[np.intp]
 
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
-
 
 class Groups(NamedTuple):
     of_row: Indices
@@ -19,25 +17,38 @@ class Groups(NamedTuple):
     """Each group's first row."""
 
 
-def stable_order(major: NDArray[Any], minor: NDArray[Any] | None = None) -> Indices | None:
-    """The order that sorts rows by one column or two, keeping ties as they are. None if they are sorted."""
-    key, span = _combined(major, minor)
-    return _order(key, span)
+class Sorting(NamedTuple):
+    """Rows in order of some columns. Those that tie keep their order, and make a group."""
+
+    order: Indices | None
+    """None if they are in order already."""
+    edges: Indices
+    """Where each group starts in that order, and where the last one ends."""
+
+    @property
+    def heads(self) -> Indices:
+        return self.edges[:-1] if self.order is None else self.order[self.edges[:-1]]
+
+    def apply(self, column: NDArray[Any]) -> NDArray[Any]:
+        return column if self.order is None else column.take(self.order, axis=0)
+
+    def groups(self) -> Groups:
+        of_row = np.repeat(np.arange(len(self.edges) - 1), np.diff(self.edges))
+        if self.order is not None:
+            of_row[self.order] = of_row.copy()
+        return Groups(of_row, self.heads)
 
 
-def group(major: NDArray[Any], minor: NDArray[Any], cell: NDArray[np.uint64] | None) -> Groups:
-    """Rows that agree in all these columns, with the groups in order of the first two."""
+def sorting(major: NDArray[Any], minor: NDArray[Any] | None = None) -> Sorting:
     key, span = _combined(major, minor)
-    order = _order(key, span)
-    of_row, heads = np.empty(len(key), dtype=np.intp), np.empty(len(key), dtype=np.intp)
-    count = _number_groups(
-        np.arange(len(key)) if order is None else order,
-        key,
-        read_only(np.zeros(len(key), dtype=np.uint64) if cell is None else cell),
-        of_row,
-        heads,
-    )
-    return Groups(of_row, heads[:count])
+    if (key[1:] >= key[:-1]).all():
+        return Sorting(None, np.append(run_starts(key), len(key)))
+    if span <= 4 * len(key):
+        order, places = np.empty(len(key), dtype=np.intp), np.zeros(span + 1, dtype=np.intp)
+        _counting_sort(key, places, order)
+        return Sorting(order, np.append(0, places[run_starts(places)][int(places[0] == 0) :]))
+    order = np.argsort(key, kind="stable")
+    return Sorting(order, np.append(run_starts(key[order]), len(key)))
 
 
 def run_starts(key: NDArray[Any]) -> Indices:
@@ -54,76 +65,42 @@ def runs(key: NDArray[Any]) -> list[tuple[int, int, int]]:
     return list(zip(key[starts].tolist(), edges[:-1], edges[1:], strict=True))
 
 
-def read_only(array: NDArray[Any]) -> NDArray[Any]:
+def read_only(array: NDArray[Any], dtype: type[np.generic] | None = None) -> NDArray[Any]:
     """The one type in which kernels take a column, whether it came from Polars, Ray, the store or NumPy."""
-    view = np.require(array, requirements=("C", "A")).view()
+    view = np.require(array, dtype, requirements=("C", "A")).view()
     view.flags.writeable = False
     return view
 
 
 def _combined(major: NDArray[Any], minor: NDArray[Any] | None) -> tuple[Ints, int]:
     """One number a row that sorts as the columns do, from 0 to below the span that comes with it."""
-    key, span = _from_zero(major)
+    major, least, span = _bounded(major)
+    key = np.subtract(major, least, dtype=np.int64)
     if minor is None:
         return key, span
-    low, low_span = _from_zero(minor)
-    key *= low_span
-    key += low
-    return key, span * low_span
+    minor, least, minor_span = _bounded(minor)
+    key *= minor_span
+    key += np.subtract(minor, least, dtype=np.int64) if least else minor
+    return key, span * minor_span
 
 
-def _from_zero(column: NDArray[Any]) -> tuple[Ints, int]:
+def _bounded(column: NDArray[Any]) -> tuple[NDArray[Any], int, int]:
+    """A column that sorts as this one does, with its least value and its span."""
     least, most = (int(column.min()), int(column.max())) if len(column) else (0, 0)
     if most - least >= 2**31:  # Such as times in microseconds, which are replaced by their ranks.
         distinct, ranks = np.unique(column, return_inverse=True)
-        return ranks.astype(np.int64, copy=False), len(distinct)
-    return np.subtract(column, least, dtype=np.int64), most - least + 1
-
-
-def _order(key: Ints, span: int) -> Indices | None:
-    if (key[1:] >= key[:-1]).all():
-        return None
-    return _counting_order(key, span) if span <= 4 * len(key) else np.argsort(key, kind="stable")
+        return ranks, 0, len(distinct)
+    return column, least, most - least + 1
 
 
 @kernel
-def _counting_order(key: Ints, span: int) -> Indices:
-    places = np.zeros(span + 1, dtype=np.intp)
+def _counting_sort(key: Ints, places: Indices, order: Indices) -> None:
+    """Leaves in `places` where each value's rows end."""
     for value in key:
-        places[value + 1] += 1
-    for value in range(span):
+        places[np.uintp(value + 1)] += 1
+    for value in range(len(places) - 1):
         places[value + 1] += places[value]
-    order = np.empty(len(key), dtype=np.intp)
     for row in range(len(key)):
-        order[places[key[row]]] = row
-        places[key[row]] += 1
-    return order
-
-
-@kernel
-def _number_groups(
-    order: Indices, key: Ints, cell: NDArray[np.uint64], of_row: Indices, heads: Indices
-) -> int:
-    """Within each run of one key, a small hash table finds the rows that share a cell."""
-    table, count, first = np.empty(0, dtype=np.intp), 0, 0
-    while first < len(order):
-        stop = first + 1
-        while stop < len(order) and key[order[stop]] == key[order[first]]:
-            stop += 1
-        bits = 1
-        while 1 << bits < 2 * (stop - first):
-            bits += 1
-        if len(table) < 1 << bits:
-            table = np.full(1 << bits, -1, dtype=np.intp)
-        first_group = count  # Entries below this are of earlier runs, so the table is never cleared.
-        for place in range(first, stop):
-            row = order[place]
-            entry = np.intp((cell[row] * _MIXER) >> np.uint64(64 - bits))
-            while table[entry] >= first_group and cell[heads[table[entry]]] != cell[row]:
-                entry = (entry + 1) & ((1 << bits) - 1)
-            if table[entry] < first_group:
-                table[entry], heads[count] = count, row
-                count += 1
-            of_row[row] = table[entry]
-        first = stop
-    return count
+        value = np.uintp(key[row])
+        order[np.uintp(places[value])] = row
+        places[value] += 1

@@ -8,10 +8,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from gstream_kernels.arrays import Ints
+from gstream_kernels.arrays import Ints, Words
 from gstream_kernels.snapshot import encode_object
 from gstream_operators.hashing import stable_hash
+from gstream_operators.observing.coding import coding, last_and_latest
+from gstream_operators.observing.counts import Counts, narrowest_weights
 from gstream_operators.observing.grid import as_points
+from gstream_operators.observing.grouping import Sorting, sorting
 from gstream_operators.observing.partials import Partials
 from gstream_operators.observing.recipe import Recipe
 from gstream_operators.observing.timeline import NEVER
@@ -32,7 +35,7 @@ from gstream_operators.reading.records import (
 from gstream_operators.tally import Tally
 
 LATE = "late"
-_SLOT, _CELL, _ROW = "slot", "cell", "row"
+_SLOT, _STREAM = "slot", "stream"
 
 
 @dataclass(frozen=True)
@@ -89,22 +92,23 @@ def ingest(records: Records, plan: ReadPlan, recipe: Recipe, gate: Gate, *, spli
         frame.height, records.filtered, left_out.height - records.set_aside.height, overlap, reasons
     )
 
-    heard = frame.select(KEY, TIME).with_row_index(_ROW).group_by(KEY).max().sort(_ROW)
-    latest = heard[TIME].to_numpy()
-    earliest = frame.select(pl.col(TIME).min()).item()
+    keys, times = coding(frame[KEY]), frame[TIME].to_numpy()
+    last_rows, latest = last_and_latest(keys, times)
+    names = frame[KEY].gather(keys.firsts).cast(pl.String).to_list()
+    frame = frame.with_columns(pl.Series(_STREAM, keys.codes))
     labels: dict[int, str] = {}
     tail = None
     if split_tail and plan.clock != "none" and frame.height:
         in_tail = frame[TIME] == latest.max()
         body = frame.height - int(in_tail.sum())
-        tail = _partials(frame.filter(in_tail), heard[KEY], recipe, labels)
+        tail = _partials(frame.filter(in_tail), recipe, labels)
         frame = frame.filter(~in_tail) if in_tail[:body].any() else frame[:body]  # A slice copies nothing.
     return Ingested(
-        keys=heard[KEY].cast(pl.String).to_list(),
+        keys=names,
         latest=latest,
-        rows_after=tally.used - 1 - heard[_ROW].to_numpy().astype(np.int64),
-        earliest=earliest,
-        partials=_partials(frame, heard[KEY], recipe, labels),
+        rows_after=tally.used - 1 - last_rows,
+        earliest=int(times.min()) if len(times) else None,
+        partials=_partials(frame, recipe, labels),
         tail=tail,
         tail_rows=tally.used - frame.height,
         labels=list(labels.items()),
@@ -125,7 +129,7 @@ def _without_negatives(records: Records, plan: ReadPlan) -> Records:
 
 
 def _late(frame: pl.DataFrame, gate: Gate) -> pl.Series | None:
-    if frame.is_empty() or frame.select(pl.col(_SLOT).min()).item() >= gate.frontiers.max(initial=NEVER):
+    if frame.is_empty() or frame[_SLOT].to_numpy().min() >= gate.frontiers.max(initial=NEVER):
         return None
     frontiers = frame[KEY].cast(pl.String).replace_strict(gate.keys, pl.Series(gate.frontiers), default=NEVER)
     late = frame[_SLOT] < frontiers
@@ -149,46 +153,60 @@ def _describe_late(rows: pl.DataFrame, source: str, plan: ReadPlan) -> pl.DataFr
     return rows.select(source=pl.lit(source), position=POSITION, reason=pl.lit(LATE), value=pl.Series(values))
 
 
-def _partials(frame: pl.DataFrame, keys: pl.Series, recipe: Recipe, labels: dict[int, str]) -> Partials:
+def _partials(frame: pl.DataFrame, recipe: Recipe, labels: dict[int, str]) -> Partials:
     """Also adds the categories or edges that it meets to `labels`."""
     if recipe.counts:
-        weights = frame[WEIGHT].to_numpy() if WEIGHT in frame.columns else np.broadcast_to(1.0, frame.height)
-        partials = replace(_keyed(frame, keys, weights[:, np.newaxis]), cell=_cells(frame, recipe, labels))
-    elif VERBATIM in frame.columns:
-        objects = np.array(
-            [json.dumps(encode_object(each)) for each in frame[VERBATIM].to_list()], dtype=object
-        )
-        partials = replace(_keyed(frame, keys, np.empty((frame.height, 0))), objects=objects)
+        return _counted(frame, recipe, labels)
+    rows = Partials(frame[_STREAM].to_numpy(), frame[_SLOT].to_numpy())
+    if VERBATIM in frame.columns:
+        texts = [json.dumps(encode_object(each)) for each in frame[VERBATIM].to_list()]
+        rows = replace(rows, objects=np.array(texts, dtype=object))
     else:
         records = np.ones(frame.height, dtype=np.int64) if recipe.bucketed else None
-        partials = replace(_keyed(frame, keys, frame[VALUES].to_numpy()), records=records)
-    return partials.condensed() if recipe.condenses else partials.sorted_by(partials.slot)
+        rows = replace(rows, values=_single_if_exact(frame[VALUES].to_numpy()), records=records)
+    return rows.condensed() if recipe.condenses else rows.sorted_by(rows.slot)
 
 
-def _cells(frame: pl.DataFrame, recipe: Recipe, labels: dict[int, str]) -> NDArray[np.uint64]:
-    if recipe.grid is None:
-        return _number(frame.select(label for label in LABELS if label in frame.columns), recipe, labels)
+def _single_if_exact(values: NDArray[np.float64]) -> NDArray[np.floating[Any]]:
+    with np.errstate(over="ignore"):
+        if (values[:1].astype(np.float32) != values[:1]).any():  # Which most doubles show at once.
+            return values
+        singles = values.astype(np.float32)
+    return singles if (singles == values).all() else values
+
+
+def _counted(frame: pl.DataFrame, recipe: Recipe, labels: dict[int, str]) -> Partials:
+    """A row for each bucket or, where there are no buckets, for each record."""
+    streams, slots = frame[_STREAM].to_numpy(), frame[_SLOT].to_numpy()
+    if recipe.bucketed:
+        rows = sorting(slots, streams)
+    else:
+        rows = Sorting(sorting(slots).order, np.arange(frame.height + 1))
+    if WEIGHT in frame.columns:
+        weights = rows.apply(narrowest_weights(frame[WEIGHT].to_numpy()))
+    else:
+        weights = np.ones(frame.height, dtype=np.uint8)
+    cells, numbers = (_places(frame, recipe), None) if recipe.grid else _categories(frame, recipe, labels)
+    counts = Counts(rows.edges, rows.apply(cells), weights)
+    counts = counts.condensed() if recipe.condenses else counts
+    counts = counts if numbers is None else replace(counts, cells=numbers[counts.cells])
+    return Partials(streams[rows.heads], slots[rows.heads], counts=counts.narrowed())
+
+
+def _places(frame: pl.DataFrame, recipe: Recipe) -> NDArray[Any]:
+    assert recipe.grid
     points = as_points(frame[LONGITUDE].to_numpy(), frame[LATITUDE].to_numpy())
     return (
         points if recipe.bounds is None else recipe.grid.cells(points, [recipe.bounds], np.zeros(1, np.intp))
     )
 
 
-def _keyed(frame: pl.DataFrame, keys: pl.Series, values: NDArray[Any]) -> Partials:
-    if len(keys) < 2 or frame.is_empty():
-        streams = np.zeros(frame.height, dtype=np.int32)
-    else:
-        streams = frame[KEY].replace_strict(keys, pl.Series(np.arange(len(keys), dtype=np.int32))).to_numpy()
-    return Partials(streams, frame[_SLOT].to_numpy(), values)
-
-
-def _number(columns: pl.DataFrame, recipe: Recipe, labels: dict[int, str]) -> NDArray[np.uint64]:
-    """A number for each row's category or edge that follows from its name alone."""
-    distinct = columns.unique()
-    numbers = []
-    for names in distinct.cast(pl.String).iter_rows():
+def _categories(frame: pl.DataFrame, recipe: Recipe, labels: dict[int, str]) -> tuple[NDArray[Any], Words]:
+    """A code for each row's category or edge, and for each code a number that follows from its name alone."""
+    columns = frame.select(label for label in LABELS if label in frame.columns)
+    found, numbers = coding(*columns), []
+    for names in columns[found.firsts].cast(pl.String).iter_rows():
         ends = sorted(names) if recipe.undirected else names
         numbers.append(stable_hash(*ends))
         labels[numbers[-1]] = json.dumps(ends)
-    numbered = distinct.with_columns(pl.Series(_CELL, numbers, dtype=pl.UInt64))
-    return columns.join(numbered, on=columns.columns, how="left", maintain_order="left")[_CELL].to_numpy()
+    return found.codes.view(np.uint32), np.array(numbers, dtype=np.uint64)

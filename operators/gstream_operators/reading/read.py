@@ -107,7 +107,7 @@ class _Reading:
                 source=pl.lit(self._source), position=positions, reason="reason", value="value"
             )
             set_aside, bad = pl.concat([set_aside, found]).sort(records.POSITION), faults.height
-        used = frame if keep is None else frame.filter(keep)
+        used = (frame if keep is None else frame.filter(keep)).rechunk()  # Or each `to_numpy` would copy.
         return Records(self._source, used, set_aside, self._height - used.height - bad)
 
     def _selected(self, times: pl.Series | None) -> pl.Series | None:
@@ -229,6 +229,8 @@ class _Reading:
     def _coordinates(self, longitude: str, latitude: str) -> tuple[pl.Series, pl.Series]:
         east, north = self._numbers(longitude), self._numbers(latitude)
         x, y = east.to_numpy(), north.to_numpy()
+        if _on_one_side(x, 180) and _on_one_side(y, 90):
+            return east, north
         self._fault(
             pl.Series((x < -180) | (x > 180) | ((x == 0) & (y == 0))), longitude, "impossible position"
         )
@@ -269,6 +271,12 @@ class _Reading:
 def _all_usable(values: Floats) -> bool:
     """False also if any is NaN, which the extremes then are."""
     return bool(values.min(initial=0) >= -MAX_MAGNITUDE and values.max(initial=0) <= MAX_MAGNITUDE)
+
+
+def _on_one_side(degrees: Floats, most: float) -> bool:
+    """Of zero, and within a limit. That clears most files' positions in two quick passes."""
+    low, high = degrees.min(initial=most), degrees.max(initial=-most)
+    return bool(low >= -most and high <= most and (low > 0 or high < 0))
 
 
 def _either(test: pl.Series, if_so: str, otherwise: str) -> pl.Series:

@@ -66,10 +66,13 @@ class Calendar:
     def of(cls, records: Records, plan: ReadPlan) -> "Calendar":
         if not _applies(plan) or records.frame.is_empty():
             return cls()
-        days = records.frame[TIME].to_numpy() // DAY
-        first = days.min()
-        days -= first
-        counts = np.bincount(days)
+        times = records.frame[TIME].to_numpy()
+        if (times[1:] >= times[:-1]).all():
+            first = times[0] // DAY
+            counts = np.diff(times.searchsorted(np.arange(first, times[-1] // DAY + 2) * DAY))
+        else:
+            first = times.min() // DAY
+            counts = np.bincount(times // DAY - first)
         present = np.flatnonzero(counts)
         return cls(dict(zip((present + first).tolist(), counts[present].tolist(), strict=True)))
 
