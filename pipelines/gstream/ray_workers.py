@@ -1,12 +1,14 @@
 """Shards as Ray actors, and reading as Ray tasks. Import this only inside a Ray session."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import psutil
 import ray
 from ray.exceptions import RayError, RaySystemError, RayTaskError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from gstream.tables import map_on_ray
 from gstream.user_code import sent_by_value
@@ -27,7 +29,7 @@ ACTOR_BYTES = 200 * 2**20
 
 # Actors reserve no CPU: they take turns with reading, and more of them than cores may be asked for.
 # Ray does not restart them either, since only the coordinator can give them back their streams.
-_ShardActor: Any = ray.remote(num_cpus=0, max_restarts=0, scheduling_strategy="SPREAD")(Shard)
+_ShardActor: Any = ray.remote(num_cpus=0, max_restarts=0)(Shard)
 
 
 def _call(function: Callable[[Any], Any], argument: Any) -> Any:
@@ -44,9 +46,10 @@ class RayWorkers(Workers):
         cores = int(resources.get("CPU", 0))
         self._shards = None if workers == "per-stream" else max(1, cores) if workers == "auto" else workers
         self._actors: dict[int, Any] = {}
+        self._nodes: dict[int, str] = {}  # Where each actor was asked to start.
         self._memory = resources.get("memory", 0) if joined else psutil.virtual_memory().available
         # On one machine, threads read as fast as tasks would, and nothing has to be copied.
-        self._reads_remotely = cores > 0 and (joined or sum(node["Alive"] for node in ray.nodes()) > 1)  # type: ignore[no-untyped-call]
+        self._reads_remotely = cores > 0 and (joined or len(_cores_by_node()) > 1)
         self._shared_reader: tuple[Reader, Any] | None = None
         if self._reads_remotely:
             self.readers = cores + 1
@@ -66,7 +69,21 @@ class RayWorkers(Workers):
                 f"{int(self._memory // ACTOR_BYTES):,}. Use --workers auto, which packs the streams into "
                 "one actor a core and finds the same alarms."
             )
-        self._actors |= {shard: _ShardActor.remote() for shard in sorted(new)}
+        if new:
+            self._spread(sorted(new))
+
+    def _spread(self, shards: list[int]) -> None:
+        """Each goes to the node with the fewest actors for its cores.
+
+        Ray's own spreading sometimes puts all the actors on one node, since they reserve nothing.
+        """
+        cores, held = _cores_by_node(), Counter(self._nodes[shard] for shard in self._actors)
+        for shard in shards:
+            node = min(cores, key=lambda node: (not cores[node], (held[node] + 0.5) / (cores[node] or 1)))
+            place = NodeAffinitySchedulingStrategy(node, soft=True)  # Elsewhere, if that node has just died.
+            self._actors[shard] = _ShardActor.options(scheduling_strategy=place).remote()
+            self._nodes[shard] = node
+            held[node] += 1
 
     def stop(self, shard: int) -> None:
         if (actor := self._actors.pop(shard, None)) is not None:
@@ -120,6 +137,11 @@ class RayWorkers(Workers):
         for shard in list(self._actors):
             self.stop(shard)
         super().close()
+
+
+def _cores_by_node() -> dict[str, float]:
+    nodes = ray.nodes()  # type: ignore[no-untyped-call]
+    return {node["NodeID"]: node["Resources"].get("CPU", 0) for node in nodes if node["Alive"]}
 
 
 def _as_raised(error: RayTaskError) -> BaseException:

@@ -35,7 +35,7 @@ COUNTS = KEYED | KINDS["counts"]
 def test_killing_the_driver_an_actor_and_a_node_changes_no_alarm(tmp_path):
     with ray_cluster(nodes=3) as cluster, Round(tmp_path, cluster, "grid", kills=3, seed=3) as run:
         run.wait_until_caught_up()
-        assert len({actor.ppid() for actor in run.actors()}) > 1, "the actors are all on one node"
+        assert len({actor.ppid() for actor in run.actors()}) == len(run.actors()) > 1, "actors share a node"
         for victim in ("node", "driver", "actor"):
             run.kill(victim)
         assert run.finish().worker_restarts >= 1

@@ -76,7 +76,8 @@ def test_on_a_cluster_tasks_read_the_pieces_even_of_files_that_they_cannot_see(
 
     sent, portable = [], Piece.portable
     monkeypatch.setattr(Piece, "portable", lambda piece: sent.append(piece.source) or portable(piece))
-    monkeypatch.setattr(ray, "nodes", lambda: [{"Alive": True}] * 2)
+    (node,) = ray.nodes()
+    monkeypatch.setattr(ray, "nodes", lambda: [node, node | {"NodeID": "another"}])
     monkeypatch.chdir(tmp_path)
     records()[:1000].write_parquet("seen.parquet")
     records()[1000:].write_csv("unseen.csv")
