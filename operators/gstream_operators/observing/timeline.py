@@ -36,13 +36,17 @@ class Timeline:
 
     def slots(self, times: Ints) -> Ints:
         """The slot of each time. Successive buckets have successive numbers."""
-        if self.bucket and len(times) > 2 and (self.bucket.months or self._follows_wall_clock()):
+        if self.bucket is None:
+            return times
+        if not (self.bucket.months or self._follows_wall_clock()):
+            return (times - origin if (origin := self._origin()) else times) // self.bucket.length
+        if len(times) > 2:
             # Looking times up among the buckets' starts is far quicker than converting each one.
             first, last = self.slots(np.array([times.min(), times.max()])).tolist()
             if last - first < len(times):
                 starts = self.starts(np.arange(first + 1, last + 1))
                 return starts.searchsorted(times, side="right") + int(first)
-        return _apply(self._slots(_TIME), times) if self.bucket else times
+        return _apply(self._slots(_TIME), times)
 
     def slot(self, time: int) -> int:
         return int(self.slots(np.array([time]))[0])
