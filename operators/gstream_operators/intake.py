@@ -8,12 +8,12 @@ import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from functools import cache, reduce
+from functools import reduce
 
-import numpy as np
 import polars as pl
 
 from gstream_kernels.errors import InputError
+from gstream_operators.allocator import keep_freed_memory
 from gstream_operators.durations import SECOND
 from gstream_operators.handover import Handover
 from gstream_operators.observing.ingest import LATE, Gate, Ingested, ingest
@@ -42,7 +42,7 @@ class Reader:
     strays: Strays | None = None
 
     def __call__(self, piece: Piece) -> tuple[Ingested, Calendar]:
-        _keep_freed_memory()
+        keep_freed_memory()
         records = read(piece, self.plan)
         calendar = Calendar.of(records, self.plan)
         if self.strays:
@@ -275,15 +275,6 @@ class Intake:
                 StrayGate.from_bytes(self._plan, held) if held else StrayGate(self._plan, self._calendar)
             )
         return self._stray_gate
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """glibc keeps for reuse twice the largest block, up to 32 MB, that it has seen freed.
-
-    Without this it would hand back each piece's arrays, and faulting them in again takes a third of the time.
-    """
-    np.empty(31 * 2**20, dtype=np.uint8)
 
 
 def _unix_time(time: int, clock: str) -> float | None:

@@ -8,6 +8,7 @@ from gstream.fleet import Fleet
 from gstream.observer import Observer
 from gstream.tasks import together
 from gstream_operators.alarms import StoredAlarm
+from gstream_operators.allocator import release_freed_memory
 from gstream_operators.delivery.courier import Delivery
 from gstream_operators.detecting.messages import Expiry, Finding, Reply
 from gstream_operators.naming import Named, Namer
@@ -56,7 +57,9 @@ class Coordinator:
             while step := await steps.get():
                 if checkpoint.until is not None and step.until < checkpoint.until:
                     await self.flush(save=True)  # A new key with a long past. The log must never go back.
-                await self._commit(step, await self._ask(step, save=True))
+                await self._commit(step, replies := await self._ask(step, save=True))
+                while owing := [shard for shard, reply in replies.items() if reply.has_snapshots_due]:
+                    replies = await self._flush(owing, save=False)
                 if progress and first is not None and first < step.until:
                     progress(step.until - first, target - first)
 
@@ -76,6 +79,11 @@ class Coordinator:
     async def refresh(self) -> None:
         """Store some of the reports that are due."""
         await self._flush(self._reports_due, save=False)
+
+    async def rest(self) -> None:
+        """Have every process give back the memory that a backfill or a restore has left it with."""
+        await self._fleet.call(dict.fromkeys(self._fleet.shards, ("rest",)))
+        release_freed_memory()
 
     async def evaluate_open_buckets(self, *, announce: bool) -> None:
         """Store what the open buckets show so far. This spends the shards: it must be a run's last act."""
@@ -135,10 +143,11 @@ class Coordinator:
             named.alarm for named in sorted(new, key=lambda named: (named.order, named.alarm.key))
         )
 
-    async def _flush(self, shards: Iterable[int], *, save: bool) -> None:
+    async def _flush(self, shards: Iterable[int], *, save: bool) -> dict[int, Reply]:
         replies = await self._fleet.call(dict.fromkeys(shards, ("flush", save)))
         with self._store.transaction():
             self._keep(replies)
+        return replies
 
     def _keep(self, replies: dict[int, Reply]) -> None:
         step = self._store.checkpoint.step

@@ -112,7 +112,7 @@ class Fleet:
             if step.partials:
                 batch.append(step.partials[saved_steps[step.partials.stream] < number])
                 size += batch[-1].nbytes
-            if size >= 2 * STEP_BYTES or number == last:
+            if size >= STEP_BYTES or number == last:
                 yield first, Partials.join(batch) if batch else None, step.until
                 first, batch, size = None, [], 0
         for until, rows in self.unlogged:

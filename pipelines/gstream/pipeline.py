@@ -116,6 +116,7 @@ async def _follow(
     observer: Observer,
     stop: Stop,
 ) -> None:
+    await coordinator.rest()
     store.checkpoint.mode, stop.is_following = "live", True
     store.save()
     observer.following(summarize(store.database))

@@ -4,10 +4,8 @@ import asyncio
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
-from gstream.tasks import in_background
 from gstream_kernels.rule import Rule
 from gstream_kernels.table import Table
 from gstream_operators.detecting.messages import Reply
@@ -33,6 +31,8 @@ class Workers:
         """How many pieces are worth reading at once."""
         self._shard = shard or Shard()
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="gstream-shard")
+        # These last for the run: the allocator keeps memory for each thread that it has seen.
+        self._reading = ThreadPoolExecutor(self.readers, thread_name_prefix="gstream-reader")
 
     def shard_of(self, key: str, stream: int) -> int:
         return 0
@@ -51,7 +51,8 @@ class Workers:
         return await asyncio.wrap_future(self._thread.submit(getattr(self._shard, method), *arguments))
 
     async def read(self, reader: Reader, piece: Piece) -> tuple[Ingested, Calendar]:
-        return await in_background(partial(reader, piece))
+        return await asyncio.wrap_future(self._reading.submit(reader, piece))
 
     def close(self) -> None:
+        self._reading.shutdown(wait=False, cancel_futures=True)
         self._thread.shutdown(cancel_futures=True)

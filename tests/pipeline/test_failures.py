@@ -54,7 +54,7 @@ def _small_steps(monkeypatch):
     """Many steps, with snapshots of some streams but not of others."""
     monkeypatch.setattr(backlog, "BLOCK_ROWS", 100)
     monkeypatch.setattr(backlog, "STEP_BYTES", 3000)
-    monkeypatch.setattr(fleet, "STEP_BYTES", 6000)
+    monkeypatch.setattr(fleet, "STEP_BYTES", 12_000)
     monkeypatch.setattr(coordinator, "STEP_OBSERVATIONS", 40)
     monkeypatch.setattr(coordinator, "LEAST_STEP_PER_STREAM", 1)
     monkeypatch.setattr(shard, "ROUND_STEPS", 7)

@@ -50,6 +50,7 @@ class Reply:
     """None for a stream that has ended."""
     oldest_unsaved_step: int | None = None
     """The shard can be restored without the steps before this one. None if it needs no step at all."""
+    has_snapshots_due: bool = False
     reports_due: int = 0
     streams: int = 0
 

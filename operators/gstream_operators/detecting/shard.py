@@ -15,6 +15,7 @@ from gstream_kernels.rule import Rule
 from gstream_kernels.snapshot import decode_object
 from gstream_kernels.stream import Rows, Stream
 from gstream_kernels.table import Table
+from gstream_operators.allocator import release_freed_memory
 from gstream_operators.detecting.messages import Expiry, Finding, Reply, StreamError
 from gstream_operators.detecting.objects import as_objects
 from gstream_operators.detecting.watched import Watched
@@ -31,7 +32,7 @@ ROUND_BYTES = 512 * 2**20
 ROUND_STEPS = 500
 
 REPORTS_PER_REPLY = 100
-SNAPSHOT_BYTES_PER_PAGE = 32 * 2**20
+SNAPSHOT_BYTES_PER_PAGE = 8 * 2**20
 
 
 class Shard:
@@ -50,7 +51,7 @@ class Shard:
         return Stream(self._rule, self._table)
 
     def step(self, number: int, partials: Partials | None, until: int, save: bool) -> Reply:
-        """Feed the streams. If `save`, the reply has the snapshots of those whose turn it is."""
+        """Feed the streams. If `save`, the reply has the first page of the snapshots whose turn it is."""
         self._observations = 0
         reply = self._advance(number, partials, until)
         if save:
@@ -59,19 +60,22 @@ class Shard:
                 (partials.nbytes if partials else 0) / ROUND_BYTES,
                 1 / ROUND_STEPS,
             )
-            ended = [event.report.stream for event in reply.events if isinstance(event, Expiry)]
-            for stream in [*ended, *islice(self._unsaved, int(self._snapshots_owed))]:
+            for stream in [event.report.stream for event in reply.events if isinstance(event, Expiry)]:
                 self._save(stream, reply)
-            self._snapshots_owed %= 1
+            self._save_page(reply)
         alarmed = (event.stream for event in reply.events if isinstance(event, Finding))
         return self._finish(reply, alarmed)
 
     def flush(self, save: bool) -> Reply:
-        """The next page of the reports that are due and, if `save`, of the snapshots."""
-        reply, size = Reply(), 0
-        while save and self._unsaved and size < SNAPSHOT_BYTES_PER_PAGE:
-            size += self._save(next(iter(self._unsaved)), reply)
+        """The next page of the reports and the snapshots that are due. If `save`, all snapshots are."""
+        if save:
+            self._snapshots_owed = len(self._unsaved)
+        self._save_page(reply := Reply())
         return self._finish(reply)
+
+    def rest(self) -> Reply:
+        release_freed_memory()
+        return Reply()
 
     def load(self, snapshots: dict[int, bytes]) -> Reply:
         for stream, data in snapshots.items():
@@ -227,6 +231,15 @@ class Shard:
             reply.events.append(Expiry(watched.report(stream, self._recipe), self._end(watched, until)))
             for table in (reply.frontiers, self._unsaved, self._unreported):
                 table.pop(stream, None)
+
+    def _save_page(self, reply: Reply) -> None:
+        size = 0
+        while self._snapshots_owed >= 1 and self._unsaved and size < SNAPSHOT_BYTES_PER_PAGE:
+            size += self._save(next(iter(self._unsaved)), reply)
+            self._snapshots_owed -= 1
+        if not self._unsaved:
+            self._snapshots_owed %= 1
+        reply.has_snapshots_due = self._snapshots_owed >= 1
 
     def _save(self, stream: int, reply: Reply) -> int:
         self._unsaved.pop(stream, None)

@@ -13,7 +13,7 @@ from gstream_operators.observing.ingest import Gate
 from gstream_operators.observing.timeline import NEVER
 from gstream_operators.store.database import Database
 
-_PAGE_BYTES = 32 * 2**20
+_PAGE_BYTES = 16 * 2**20
 
 
 class Streams:

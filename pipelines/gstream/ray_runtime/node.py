@@ -27,6 +27,7 @@ def private_variables() -> dict[str, str]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Despite its name, Ray's switch for loopback anywhere.
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_enable_metrics_collection": "0",
+        "RAY_free_objects_period_milliseconds": "0",  # The store never gives back a page that it has used.
     }
 
 
