@@ -38,8 +38,6 @@ class Graph(NamedTuple):
     tied: SmallInts  # Whether another node may be at just that distance.
     in_degree: SmallInts
     backward: SmallInts  # Edges, in either direction, between this node and older ones.
-    short: SmallInts  # Within a step, a list of the nodes that have an edge too few,
-    over: SmallInts  # and of those that have one too many.
 
 
 class Graphs(NamedTuple):
@@ -54,7 +52,7 @@ def new_graphs(count: int, capacity: int) -> Graphs:
     return Graphs(
         np.zeros((count, 4), np.int64),
         np.zeros((count, capacity, -(-capacity // 64)), np.int64),
-        aligned_zeros((count, 8, capacity), np.int32),
+        aligned_zeros((count, 6, capacity), np.int32),
     )
 
 
@@ -62,9 +60,7 @@ def new_graphs(count: int, capacity: int) -> Graphs:
 def graph_at(graphs: Graphs, index: int) -> Graph:
     nodes = graphs.nodes[index]
     totals, edges = graphs.totals[index], graphs.edges[index]
-    return Graph(
-        totals, edges, nodes[0], nodes[1], nodes[2], nodes[3], nodes[4], nodes[5], nodes[6], nodes[7]
-    )
+    return Graph(totals, edges, nodes[0], nodes[1], nodes[2], nodes[3], nodes[4], nodes[5])
 
 
 @inline
@@ -163,8 +159,9 @@ def _adopters(window: Window, graph: Graph, newest: int, word: int) -> int:
 
 
 @routine
-def slide(window: Window, graph: Graph, newest: int) -> None:
+def slide(window: Window, graph: Graph, newest: int, scratch: SmallInts) -> None:
     """Drop the oldest node and take in the one at slot `newest`."""
+    lacking, surplus = scratch[0], scratch[1]  # The nodes that have an edge too few, and one too many.
     oldest = graph.totals[FIRST]
     graph.absent[oldest] = ABSENT
     graph.absent[newest] = graph.radius[newest] = 0
@@ -185,7 +182,7 @@ def slide(window: Window, graph: Graph, newest: int) -> None:
                 _count_edge(graph, node, oldest, -1)
                 swaps = adopters >> (node & 63) & 1
                 swappers |= swaps << (node & 63)
-                graph.short[np.uintp(short)] = node
+                lacking[np.uintp(short)] = node
                 short += 1 - swaps
                 if swaps & (graph.boundary[np.uintp(node)] == oldest):
                     _move_among_ties(window, graph, node, -1)
@@ -193,15 +190,15 @@ def slide(window: Window, graph: Graph, newest: int) -> None:
         while adopters:
             node = word * 64 + lowest_bit(adopters)
             _count_edge(graph, node, newest, 1)
-            graph.over[np.uintp(over)] = node
+            surplus[np.uintp(over)] = node
             over += 1 - (swappers >> (node & 63) & 1)
             adopters &= adopters - 1
 
-    for node in graph.over[:over]:
+    for node in surplus[:over]:
         _count_edge(graph, node, graph.boundary[np.uintp(node)], -1)
-    _move_boundaries(window, graph, graph.over[:over], -1)
-    _move_boundaries(window, graph, graph.short[:short], 1)
-    for node in graph.short[:short]:
+    _move_boundaries(window, graph, surplus[:over], -1)
+    _move_boundaries(window, graph, lacking[:short], 1)
+    for node in lacking[:short]:
         _count_edge(graph, node, graph.boundary[np.uintp(node)], 1)
     _point_at_nearest(window, graph, newest)
     graph.totals[FIRST] = oldest + 1 if oldest + 1 < len(graph.absent) else 0

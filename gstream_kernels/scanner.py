@@ -43,7 +43,8 @@ class _Workspace:
     """Scratch memory that a thread's scanners share, so that each of thousands of streams stays small."""
 
     def __init__(self, size: int, graphs: int, folded: bool) -> None:
-        self.profile, self.peaks = new_profile(size), np.zeros((CHUNK, graphs, len(STATISTICS)))
+        self.peaks = np.zeros((CHUNK, graphs, len(STATISTICS)))
+        self.scratch = (new_profile(size), self.peaks, np.zeros((2, capacity_for(size)), np.int32))
         self.distances = aligned_zeros((capacity_for(size) * folded,) * 2, np.int32)
         self.holds = (object(), 0)  # Whose distances these are, and at which position.
 
@@ -95,7 +96,7 @@ class Scanner:
         Returns their peaks, as [row, scale, statistic], in memory that the next call overwrites.
         """
         space, distances = self._open()
-        taken = advance(self._state, distances, rows, self.position, limits, space.profile, space.peaks)
+        taken = advance(self._state, distances, rows, self.position, limits, space.scratch)
         self.position += taken
         space.holds = self._identity, self.position
         return space.peaks[:taken]

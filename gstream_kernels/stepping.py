@@ -19,17 +19,18 @@ def advance(
     rows: Singles,
     position: int,
     limits: Floats,
-    profile: Floats,
-    peaks: Floats,
+    scratch: tuple[Floats, Floats, SmallInts],
 ) -> int:
     """Take in observations `position` onwards until one takes a statistic above its limit. Returns how many.
 
     `state` is the folded blocks, the rest of a Window, a Graphs, each graph's first and last x, and xi: numba
     takes in a plain tuple far faster than named ones. A limit of NaN marks a statistic that is not wanted.
-    `peaks[i, graph, statistic]` receives the maximum over the splits.
+    `scratch` is a profile, the peaks and two lists of nodes. `peaks[i, graph, statistic]` receives the
+    maximum over the splits.
     """
     window, graphs = Window(distances, state[1], state[2]), Graphs(state[3], state[4], state[5])
     splits, xi = state[6], state[7]
+    profile, peaks, lists = scratch
     capacity = len(window.tags)
     done, crossed = 0, False
     while not crossed and done < min(len(rows), len(peaks)):
@@ -40,7 +41,7 @@ def advance(
             for index in range(len(splits)):
                 graph = graph_at(graphs, index)
                 first, last = splits[index, 0], splits[index, 1]
-                slide(window, graph, slot)
+                slide(window, graph, slot, lists)
                 fill_profile(graph, profile, first, last, xi, not np.isnan(limits[Z]))
                 informative = window.flat[slot] < graph.totals[SIZE]
                 for statistic in range(len(limits)):
