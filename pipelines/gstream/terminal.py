@@ -22,17 +22,15 @@ from gstream_operators.store.view import RunView, Summary
 ALARMS_SHOWN = 30
 
 
-def run_in_terminal(
-    inputs: Sequence[Any], options: Mapping[str, Any], *, show_alarms: bool = True
-) -> Summary:
+def run_in_terminal(inputs: Sequence[Any], options: Mapping[str, Any], *, is_demo: bool = False) -> Summary:
     """Ctrl-C and SIGTERM end a live run cleanly. In a backfill they raise, once all is cleaned up."""
-    terminal = _Terminal(show_alarms)
+    terminal = _Terminal(show_alarms=True)
     try:
         summary = _run_with_signals(inputs, options, terminal)
     except (KeyboardInterrupt, SystemExit):
-        terminal.warn("Stopped. The same command resumes the run.")
+        terminal.warn("Stopped." if is_demo else "Stopped. The same command resumes the run.")
         raise
-    if show_alarms and not terminal.was_live:
+    if not terminal.was_live:
         _show_alarms(options["out"])
     terminal.errors.print(display.summary_table(summary, with_state=False))
     return summary

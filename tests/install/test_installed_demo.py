@@ -27,7 +27,8 @@ def run(*command, cwd=None):
 
 
 @pytest.fixture(autouse=True)
-def away_from_the_checkout(monkeypatch):
+def away_from_the_checkout(monkeypatch, tmp_path_factory):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "installed-kernels"))
     # Without bytecode, which uv does not make, each of Ray's processes would compile all of Ray.
     for name in ("PYTHONPATH", "VIRTUAL_ENV", "PYTHONDONTWRITEBYTECODE"):
         monkeypatch.delenv(name, raising=False)
@@ -93,7 +94,9 @@ def test_ctrl_c_ends_the_demo_quietly_and_leaves_no_process(from_a_wheel, work):
 
 @needs_strace
 @pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
-def test_the_demo_runs_under_uv_run_from_a_git_url(pytestconfig, work):
+def test_the_demo_runs_under_uv_run_from_a_git_url(from_a_wheel, pytestconfig, work, monkeypatch):
+    venv = from_a_wheel.parents[1]  # Whose dependencies and kernels have been compiled already.
+    monkeypatch.setenv("UV_PROJECT_ENVIRONMENT", str(venv))
     repository, log = work.parent / "repository", work.parent / "trace"
     repository.mkdir()
     run("cp", "-R", ".gitignore", *DISTRIBUTED, repository, cwd=pytestconfig.rootpath)
@@ -105,6 +108,7 @@ def test_the_demo_runs_under_uv_run_from_a_git_url(pytestconfig, work):
         f'dependencies = ["gstream @ git+{repository.as_uri()}"]\n'
     )
     run(UV, "sync", "--python", sys.executable, cwd=work)
+    assert "vcs_info" in next(venv.glob("lib/*/site-packages/gstream-*/direct_url.json")).read_text()
     result = run(*traced([UV, "run", "--no-sync", "gstream", "demo", "--zones", "10"], log), cwd=work)
     assert "Found 10 of 10 planted changes" in result.stdout
     assert_only_loopback(log)

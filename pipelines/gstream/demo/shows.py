@@ -50,7 +50,9 @@ def show_taxis(out: Path, workers: str, zones: int, seed: int) -> None:
         for first in range(0, history_days, DAYS_PER_FILE):
             days = range(first, min(first + DAYS_PER_FILE, history_days))
             pl.concat(map(city.trips, days)).write_parquet(f"{history}/{first:03}.parquet", compression="lz4")
-        summary = run_in_terminal([history, feed()], TAXI_OPTIONS | {"out": out, "workers": workers})
+        summary = run_in_terminal(
+            [history, feed()], TAXI_OPTIONS | {"out": out, "workers": workers}, is_demo=True
+        )
     if summary.state != "finished":  # Ctrl-C ends a live run in good order, but half a feed proves nothing.
         raise KeyboardInterrupt
     with RunView(out) as view:
@@ -66,7 +68,9 @@ def show_flights(out: Path, workers: str) -> None:
         "beforehand: VX began to fly from EWR on 2 April.\n"
     )
     run_in_terminal(
-        [Path(__file__).with_name("flights.parquet")], FLIGHT_OPTIONS | {"out": out, "workers": workers}
+        [Path(__file__).with_name("flights.parquet")],
+        FLIGHT_OPTIONS | {"out": out, "workers": workers},
+        is_demo=True,
     )
     _finish(out)
 
