@@ -55,7 +55,7 @@ class Past:
         self.first = max(self.first, self.count - self.keep)
 
     def between(self, start: int, stop: int) -> Batch:
-        slots = np.arange(start, stop) % max(1, len(self._ring.times))
+        slots = self._slots(start, stop)
         return Batch(
             self._ring.rows[slots].astype(np.float64, copy=False),
             self._ring.times[slots],
@@ -64,6 +64,9 @@ class Past:
 
     def time(self, position: int) -> int:
         return int(self._ring.times[position % len(self._ring.times)])
+
+    def _slots(self, start: int, stop: int) -> Ints:
+        return np.arange(start, stop) % max(1, len(self._ring.times))
 
     def _write(self, batch: Batch, position: int) -> None:
         rows, times, ticks = self._ring
@@ -84,9 +87,10 @@ class Past:
         self._write(held, self.first)
 
     def state(self) -> State:
-        held = self.between(self.first, self.count)
-        rows = held.rows.astype(self._ring.rows.dtype, copy=False)
-        return {"keep": self.keep, "first": self.first, "held": held._replace(rows=rows)._asdict()}
+        slots = self._slots(self.first, self.count)
+        rows, times, ticks = (column[slots] for column in self._ring)
+        held = {"rows": _as_counts(rows), "times": times, "ticks": ticks}
+        return {"keep": self.keep, "first": self.first, "held": held}
 
     @classmethod
     def from_state(cls, state: State) -> "Past":
@@ -96,6 +100,14 @@ class Past:
         if len(held.times):
             past.extend(held._replace(rows=held.rows.astype(np.float64)))
         return past
+
+
+def _as_counts(rows: NDArray[Any]) -> NDArray[Any]:
+    """Small whole numbers in one byte or two. Anything else, minus zero included, as it is."""
+    if np.signbit(rows).any() or (most := rows.max(initial=0)) >= 1 << 16:
+        return rows
+    whole = rows.astype(np.min_scalar_type(int(most)))
+    return whole if (whole == rows).all() else rows
 
 
 @hot_kernel

@@ -3,9 +3,12 @@ import pytest
 
 import gstream
 from gstream_kernels.change import Evidence, Trace
+from gstream_kernels.columns import Columns
 from gstream_kernels.options import DetectorOptions
+from gstream_kernels.past import Batch, Past
 from gstream_kernels.rows import SparseRows
 from gstream_kernels.rule import Rule
+from gstream_kernels.snapshot import pack, unpack
 from gstream_kernels.stream import Stream
 
 PLAIN = {"window": 40, "k": 3, "threshold": 4.5, "adjust": "none"}
@@ -131,3 +134,27 @@ def test_the_trace_holds_each_bins_peak():
     assert trace.stride == 8
     np.testing.assert_allclose(trace.values[0], np.maximum.reduceat(values, np.arange(0, 1101, 8)), rtol=1e-6)
     assert (trace.times == 10 * np.arange(40, 1141, 8)).all()
+
+
+@pytest.mark.parametrize("odd", [0.0, -0.0, -1.0, 0.5, 255.0, 256.0, 65_535.0, 65_536.0, 1e-300, 1e150])
+def test_a_stored_past_comes_back_to_the_bit(odd):
+    rows, past = np.arange(60.0).reshape(20, 3), Past(15)
+    rows[12, 1] = odd
+    for part in np.split(np.arange(20), 2):
+        past.extend(Batch(rows[part], part, part))
+    restored = Past.from_state(unpack(pack(past.state()), "The past"))
+    assert restored.between(5, 20).rows.tobytes() == rows[5:].tobytes()
+
+
+def test_columns_are_in_order_of_first_appearance_and_by_id_within_a_row():
+    random = np.random.default_rng(0)
+    rows, columns = counts(300, 2, random), Columns()
+    parts = [
+        dense
+        for part in np.split(rows, [1, 7, 8, 90])
+        for dense in columns.densify(sparse(part, random), False)
+    ]
+    expected = list(dict.fromkeys(place for row in rows for place in sorted(np.flatnonzero(row), key=id_of)))
+    assert columns.ids.tolist() == id_of(expected).tolist()
+    found = np.vstack([np.pad(dense, ((0, 0), (0, 400 - dense.shape[1]))) for dense in parts])
+    assert (found == np.pad(rows[:, expected], ((0, 0), (0, 400 - len(expected))))).all()
