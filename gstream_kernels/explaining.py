@@ -9,7 +9,7 @@ from gstream_kernels.arrays import Floats, Words
 from gstream_kernels.change import Driver
 
 MAX_SEVERITY = 100.0
-"""The severity of a stream that had never moved before, or that has stopped moving."""
+"""The severity of a step from one constant value to another."""
 _DRIVERS = 10
 _COLUMNS = 1024
 _CLEAR = 3.0  # Standard errors.
@@ -31,7 +31,7 @@ class Contrast(NamedTuple):
     @classmethod
     def of_rows(cls, rows: Floats, split: int) -> "Contrast":
         old, new = rows[:split], rows[split:]
-        old_variances = _variance(old)
+        old_variances = _variance(old if len(old) > 1 else new)
         new_variances = _variance(new) if len(new) > 1 else old_variances
         before, after = float(old_variances.sum()), float(new_variances.sum())
         chances = old_variances / len(old) + new_variances / len(new)
@@ -64,19 +64,24 @@ class Contrast(NamedTuple):
         Location is the shift against the old spread: 1 for one standard deviation in every feature. Spread is
         the larger spread over the smaller, less one.
         """
-        before, after, shift = self.variance_before, self.variance_after, max(0.0, self.shift)
+        shift = max(0.0, self.shift)
         clear_location = shift > _CLEAR * self.shift_error
-        if not before or not after:
-            severity = MAX_SEVERITY if shift or before or after else 0.0
-            return "location" if clear_location else "spread", severity
+        if not (self.variance_before or self.variance_after):
+            return "location" if clear_location else "spread", MAX_SEVERITY if shift else 0.0
+        # A few observations can lie very close together by chance, and would make any change look vast.
+        before = max(self.variance_before, self.variance_after * (2 / (self.count_before + 1)) ** 2)
+        after = max(self.variance_after, self.variance_before * (2 / (self.count_after + 1)) ** 2)
         location = math.sqrt(shift / before)
         spread = math.sqrt(max(after / before, before / after)) - 1
+        severity = min(math.hypot(location, spread), MAX_SEVERITY)
+        if not (self.variance_before and self.variance_after):
+            return "location" if clear_location else "spread", severity
         error = self.unevenness * math.sqrt(1 / self.count_before + 1 / self.count_after)
         clear_spread = 2 * math.log1p(spread) > _CLEAR * error
         is_location = clear_location if clear_location != clear_spread else location > spread
         # The total variance hides a few features that have grown wild, and their means wander by chance.
         is_location &= shift > self.widening
-        return "location" if is_location else "spread", min(math.hypot(location, spread), MAX_SEVERITY)
+        return "location" if is_location else "spread", severity
 
 
 class Moves(NamedTuple):
