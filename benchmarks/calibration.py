@@ -19,6 +19,7 @@ from benchmarks.measuring import alarms_in, delays, markdown, mean_of, run_lengt
 from benchmarks.scenarios import (
     autoregressive,
     banded,
+    daily_counts,
     drifting,
     hourly_counts,
     shared_drift,
@@ -67,6 +68,7 @@ INDEPENDENT = [
 HEAVILY_TIED = [("Poisson(0.5)", 4), ("rare events", 3)]
 
 FOUR_WEEKS = {"history": 672, "hourly": True}
+DAILY = {"window": 50, "metric": "manhattan", "period": 7}
 DEPENDENT = [
     ("AR(1) at 0.2, d = 20", autoregressive(0.2, 20), {}),
     ("AR(1) at 0.5, d = 20", autoregressive(0.5, 20), {}),
@@ -81,6 +83,10 @@ DEPENDENT = [
     ("hourly counts near 2, d = 30", hourly_counts(30, 2), FOUR_WEEKS),
     ("hourly counts near 200, overdispersed, d = 20", hourly_counts(20, 200, 20), FOUR_WEEKS),
     ("hourly counts near 20, d = 10, no clock", hourly_counts(10, 20), {"history": 672, "period": (24, 168)}),
+    ("daily counts, level at 0.3, window 50", daily_counts(0.3), DAILY),
+    ("daily counts, level at 0.8, window 50", daily_counts(0.8), DAILY),
+    ("the same with 300 rare categories", daily_counts(0.8, 300), DAILY),
+    ("the same with a history of 200", daily_counts(0.8, 300), DAILY | {"history": 200}),
 ]
 
 

@@ -109,6 +109,28 @@ def hourly_counts(width: int, mean: float, shape: float = np.inf) -> Scenario:
     return start
 
 
+def daily_counts(persistence: float, one_offs: int = 0) -> Scenario:
+    """Twenty counts near 30 with quiet weekends, under one AR(1) level that moves by a tenth a day.
+
+    `one_offs` more categories share three events a day, as a long tail does.
+    """
+
+    def start(random: np.random.Generator) -> Draw:
+        level, done = autoregressive(persistence, 1)(random), 0
+
+        def draw(count: int) -> np.ndarray:
+            nonlocal done
+            week = np.where(np.arange(done, done + count)[:, None] % 7 > 4, 0.4, 1)
+            done += count
+            rates = 30 * week * np.exp(0.1 * level(count) / np.sqrt(1 - persistence**2))
+            tail = random.poisson(3 / max(1, one_offs), (count, one_offs))
+            return np.hstack([random.poisson(rates, (count, 20)), tail]).astype(float)
+
+        return draw
+
+    return start
+
+
 def banded(correlation: float, width: int) -> Scenario:
     """Gaussian rows in which features i and j have correlation `correlation ** abs(i - j)`."""
     lags = np.abs(np.subtract.outer(np.arange(width), np.arange(width)))

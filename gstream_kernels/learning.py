@@ -24,6 +24,9 @@ _NEVER = 2**62
 _TURNS_KEPT = 6
 _VALUES_KEPT_FOR_CYCLES = 1 << 17
 """A stream keeps up to 1 MB of its past, if that is more than its history, in order to learn its cycles."""
+_ENOUGH_TO_LEARN = 200
+"""A shorter history shows dependence poorly. So a stream keeps this many, and learns again from them."""
+_VALUES_KEPT_TO_LEARN = 1 << 18
 _MARGIN = 3
 """Observations before a suspected change that are not learnt from, in case it came a little earlier."""
 _STORED = (
@@ -83,7 +86,7 @@ class Learner:
         if self.view is None or not self._settled or past.count in self._milestones():
             adjusted = self.view and self.view.adjustment
             if self.view is None:
-                self._plan_cycles()
+                self._plan_the_past()
             regimes = self._regimes(past.count)
             adjustment = self._adjustment(regimes)
             if self.view is None and self._check_history(regimes.past, adjustment):
@@ -132,16 +135,20 @@ class Learner:
             self.learn()
 
     def _milestones(self) -> list[int]:
-        """When the regime has a full history, a cycle can first be learnt, or from this regime alone."""
+        """When the regime has a history, or an ample one; when a cycle can be learnt, or from it alone."""
         moments = [self.regime + self._rule.history]
+        if self._adjusts and self._rule.history < _ENOUGH_TO_LEARN:
+            moments.append(self.regime + _ENOUGH_TO_LEARN)
         for dial in self._dials:
             moments += [LEAST_TURNS * dial.slots, self.regime + TURNS_TO_STAND_ALONE * dial.slots]
         return moments
 
-    def _plan_cycles(self) -> None:
+    def _plan_the_past(self) -> None:
+        """Decide which cycles to look for, and how many observations to keep."""
         rule, past = self._rule, self.past
         if not self._adjusts:
             return
+        past.keep = max(past.keep, min(_ENOUGH_TO_LEARN, _VALUES_KEPT_TO_LEARN // past.width))
         dials = dials_for(past.between(past.first, past.count).ticks, rule.periods, self.clocked)
         room = max(past.keep, _VALUES_KEPT_FOR_CYCLES // (past.width + 2))
         self._dials = [dial for dial in dials if rule.periods or LEAST_TURNS * dial.slots <= room]

@@ -19,6 +19,11 @@ from gstream_kernels.snapshot import State
 
 _LEAST_TO_LEARN = 12
 _MOST_FOR_FILTERS = 2000
+_LIVELY = 0.3
+"""A feature that moves less often than this takes no part in what features share.
+
+Filtering would spread a drift over its ties, and many such features would put that drift in every distance.
+"""
 TURNS_TO_STAND_ALONE = 4
 """A regime's cycles owe nothing to the time before it once it has been round them this often."""
 
@@ -85,7 +90,8 @@ class FeatureAdjustment:
         self.weights = weights
         centre, size = scaled.mean(axis=0), _size_of_one(scaled)
         scaled, later = (scaled - centre) * size, (_scaled(later, weights) - centre) * size
-        if len(directions := leading_directions(scaled)):
+        lively = (scaled[1:] != scaled[:-1]).mean(axis=0) >= _LIVELY
+        if len(directions := leading_directions(scaled * lively)):
             scores = project(scaled, directions)
             suspects = suspects_among(scaled[recent], later, directions)
             self.shared_filter = Filter.learn(scores, levels, suspects)

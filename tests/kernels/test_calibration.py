@@ -9,6 +9,7 @@ from benchmarks.measuring import alarms_in, delays, mean_of, run_length
 from benchmarks.scenarios import (
     autoregressive,
     banded,
+    daily_counts,
     drifting,
     hourly_counts,
     independent,
@@ -66,6 +67,13 @@ def test_dependent_data_runs_at_least_half_as_long(scenario, settings):
     assert found.value > 0.5 / (1 + 2 / np.sqrt(runs * chance))
     unadjusted = run_length(scenario, 10, longest=0.25, adjust="none", **settings)
     assert unadjusted.value < 0.2
+
+
+def test_a_short_history_and_a_long_tail_do_not_spoil_daily_counts():
+    """Such streams raise most of their false alarms early, so this follows them for half the target."""
+    settings = {"window": 50, "metric": "manhattan", "period": 7}
+    found = run_length(daily_counts(0.8, 300), 60, longest=0.5, **settings)
+    assert found.value + 2 * found.error > 0.5
 
 
 def test_a_shift_is_found_through_dependence_and_reported_once():

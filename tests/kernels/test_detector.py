@@ -122,6 +122,14 @@ def test_min_severity_keeps_the_large_change_only():
     ]
 
 
+def test_false_alarms_are_less_severe_than_a_plain_change():
+    """Many of them put their change beside the window's edge, where two observations may nearly coincide."""
+    alarms = gstream.Detector(arl=300, adjust="none").update_many(noise(100_000, 2))
+    assert sum(min(alarm.evidence.count_before, alarm.evidence.count_after) < 4 for alarm in alarms) > 10
+    (real,) = gstream.Detector(arl=1e6).update_many(noise(400, 2) + 5 * (np.arange(400)[:, None] >= 300))
+    assert max(alarm.severity for alarm in alarms) < real.severity
+
+
 def test_drivers_name_the_features_in_the_users_units():
     rows = noise(400, 8) * [1, 1, 1000, 1, 1, 0.001, 1, 1] + 50
     rows[300:, 5] += 0.006
