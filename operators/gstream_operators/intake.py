@@ -30,6 +30,7 @@ from gstream_operators.watermark import Watermark
 
 OVER_THE_CAP = "a new key beyond --max-keys"
 _BUCKETS_PER_ROW = 20
+_FEWEST_ROWS_TO_JUDGE = 20
 
 
 @dataclass(frozen=True)
@@ -224,6 +225,11 @@ class Intake:
             self._store.backlog.discard(pieces)
 
     def _keep(self, number: int, ingested: Ingested) -> Receipt:
+        if not self._store.streams.keys and self._misses_the_grid(ingested):
+            self._note(
+                "All of the first rows lie outside --bounds. Check that it gives west, south, east and north "
+                "with their signs, and that --grid names the longitude first."
+            )
         streams = self._store.streams.register(ingested.keys)
         partials = replace(ingested.partials, stream=streams[ingested.partials.stream])
         if self._plan.clock == "none":  # Pieces then take the place of times.
@@ -242,6 +248,13 @@ class Intake:
             ingested.latest,
             ingested.rows_after,
         )
+
+    def _misses_the_grid(self, ingested: Ingested) -> bool:
+        grid, counts = self._recipe.grid, ingested.partials.counts
+        if not (grid and counts and self._recipe.bounds):
+            return False
+        is_telling = ingested.tally.used - ingested.tail_rows >= _FEWEST_ROWS_TO_JUDGE
+        return is_telling and bool((counts.cells == grid.outside).all())
 
     def _count(self, receipt: Receipt, feed: str | None) -> None:
         checkpoint = self._checkpoint

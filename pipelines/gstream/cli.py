@@ -43,7 +43,7 @@ def with_every_setting(command: Callable[..., None]) -> Callable[..., None]:
             help=help_text(each),
             metavar="VALUE",
             group=groups.setdefault(group.name, Group(group.metadata["help"], sort_key=len(groups) + 1)),
-            negative=f"--no-{option_name(each.name)[2:]}" if each.name == "live" else (),
+            negative=f"--no-{option_name(each.name)[2:]}" if each.type is bool else (),
             allow_leading_hyphen=each.name in ("bounds", "null_values", "where"),
             json_list=False,
         )
@@ -84,7 +84,9 @@ def gather(
 Input = Annotated[
     str,
     Parameter(
-        name="INPUT", allow_leading_hyphen=True, help="A file, glob, folder, - or kafka://HOST:PORT/TOPIC."
+        name="INPUT",
+        allow_leading_hyphen=True,
+        help="A file, glob, folder, URL, - or kafka://HOST:PORT/TOPIC.",
     ),
 ]
 Config = Annotated[Path | None, Parameter(help="A TOML file of settings. Options win over it.")]

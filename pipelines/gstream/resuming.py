@@ -86,7 +86,14 @@ def _settings(database: Database, keywords: dict[str, Any], *, inputs_given: boo
     inherited = stored if has_data or not inputs_given else {}
     if names_function(inherited.get("metric")) and "metric" not in keywords:
         raise InputError(f"Give --metric {stored['metric']} again: gstream runs no code on a folder's word.")
-    settings = Settings.from_keywords(inherited | keywords)
+    try:
+        settings = Settings.from_keywords(inherited | keywords)
+    except InputError as error:
+        if not has_data:
+            raise
+        raise InputError(
+            f"{error} The run in {keywords['out']} keeps its own settings; another --out starts a new one."
+        ) from None
     remembered = _remembered(settings)
     changed = _changes(Settings.from_keywords(stored), settings) if stored else []
     if changed and has_data:

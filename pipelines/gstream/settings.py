@@ -47,7 +47,9 @@ class BudgetOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions:
-    out: Path | None = setting(None, "The run folder. If it holds a run, that run is resumed.")
+    out: Path | None = setting(
+        None, "The run folder, which `run` needs. If it holds a run, that run is resumed."
+    )
     workers: int | Literal["auto", "per-stream"] = setting(
         "auto",
         "How many Ray actors hold the streams: auto (one a core), a number, per-stream, or 0 for no Ray.",

@@ -74,6 +74,7 @@ def test_a_folder_whose_first_run_was_refused_takes_other_settings(run_cli, data
         ("--every=2h", "--every was 1h and is now 2h"),
         ("--features=x", "--features was x,y and is now x"),
         ("--where=x>0", "--where was not set and is now x>0"),
+        ("--count-by=kind", "The run in run keeps its own settings"),
         ("--every=60m --metric=euclidean --lateness=1h --strict", None),
     ],
 )
@@ -84,13 +85,21 @@ def test_resuming_refuses_settings_that_change_the_meaning(option, message, run_
     assert (message or "3,600 rows read") in errors
 
 
+@pytest.mark.parametrize(("bounds", "warned"), [("73,40,75,41", True), ("-74,40,-73,41", False)])
+def test_bounds_that_miss_every_row_get_a_warning(bounds, warned, run_cli, data):
+    words = "--time=t", "--every=1h", "--grid=lon,lat", f"--bounds={bounds}", "--window=30"
+    for command in ("check",), ("run", "--workers=0", "--out=run"):
+        status, _, errors = run_cli(*command, data, *words)
+        assert (status, "outside --bounds" in errors) == (0, warned)
+
+
 def test_options_win_over_the_toml_file(run_cli, data, tmp_path, expected):
     (tmp_path / "run.toml").write_text(
         'inputs = ["data.csv"]\nout = "run"\ntime = "t"\nkey = "key"\nfeatures = ["x", "y"]\nevery = "1d"\n'
-        "since = 2024-01-01\nworkers = 0\n"
+        "undirected = true\nsince = 2024-01-01\nworkers = 0\n"
         '[detector]\nwindow = 30\nk = 3\nmin-lag = 5\narl = 2000\nthreshold = "skew"\nadjust = "none"\n'
     )
-    assert run_cli("run", "--config", "run.toml", "--every", "1h")[0] == 0
+    assert run_cli("run", "--config", "run.toml", "--every", "1h", "--no-undirected")[0] == 0
     assert stored("run") == expected("means")
 
 

@@ -2,6 +2,8 @@
 
 import asyncio
 import shlex
+import shutil
+import sys
 import tempfile
 from collections.abc import AsyncIterator, Sequence
 from datetime import date
@@ -109,7 +111,9 @@ def _finish(out: Path) -> None:
     report, folder = write_report(out).resolve().as_uri(), display.plain(shlex.quote(str(out)))
     errors = display.console(stderr=True)
     errors.print(f"\nSee what moved in the report: {report}", soft_wrap=True)
-    errors.print(f"`gstream alarms {folder}` and `gstream status {folder}` show more.")
+    is_off_the_path = Path(sys.argv[0]).name == "gstream" and not shutil.which("gstream")  # As under make.
+    command = display.plain(shlex.quote(sys.argv[0])) if is_off_the_path else "gstream"
+    errors.print(f"`{command} alarms {folder}` and `{command} status {folder}` show more.")
 
 
 def _date(when: When) -> date:
