@@ -1,6 +1,6 @@
 """Run lengths, delays and change estimates of the default detector, as Markdown tables.
 
-    python -m benchmarks.calibration [independent] [dependent] [delay] [estimate] [budget] [--runs N]
+    python -m benchmarks.calibration [independent] [dependent] [early] [delay] [estimate] [budget] [--runs N]
 
 Intervals are 95%. Everything is seeded.
 """
@@ -86,7 +86,7 @@ DEPENDENT = [
     ("daily counts, level at 0.3, window 50", daily_counts(0.3), DAILY),
     ("daily counts, level at 0.8, window 50", daily_counts(0.8), DAILY),
     ("the same with 300 rare categories", daily_counts(0.8, 300), DAILY),
-    ("the same with a history of 200", daily_counts(0.8, 300), DAILY | {"history": 200}),
+    ("daily counts without a cycle, level at 0.3, window 50", daily_counts(0.3, weekend=1), DAILY),
 ]
 
 
@@ -110,6 +110,15 @@ def dependent(runs: int) -> None:
         f"\nA shift of 1 in AR(1) at 0.5, d = 20: found within 50 in {share.show()}; "
         f"delay {mean_of(found).show(1)}"
     )
+
+
+def early(runs: int) -> None:
+    """What a short history costs, at the default ARL, where 1% of streams should alarm so soon."""
+    row = markdown(("daily counts, level at 0.8", "share with an alarm in the first 100 monitored"))
+    for history in 50, 100, 200:
+        settings = DAILY | {"history": history, "arl": 10_000}
+        found = alarms_in(shifted(daily_counts(0.8), [], 0, history + 100), runs, **settings)
+        row(f"a history of {history}", mean_of([bool(alarms) for alarms in found]).show())
 
 
 def delay(runs: int) -> None:
@@ -176,7 +185,7 @@ def budget(runs: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (independent, dependent, delay, estimate, budget)}
+    parts = {part.__name__: part for part in (independent, dependent, early, delay, estimate, budget)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument(

@@ -109,7 +109,7 @@ def hourly_counts(width: int, mean: float, shape: float = np.inf) -> Scenario:
     return start
 
 
-def daily_counts(persistence: float, one_offs: int = 0) -> Scenario:
+def daily_counts(persistence: float, one_offs: int = 0, weekend: float = 0.4) -> Scenario:
     """Twenty counts near 30 with quiet weekends, under one AR(1) level that moves by a tenth a day.
 
     `one_offs` more categories share three events a day, as a long tail does.
@@ -120,7 +120,7 @@ def daily_counts(persistence: float, one_offs: int = 0) -> Scenario:
 
         def draw(count: int) -> np.ndarray:
             nonlocal done
-            week = np.where(np.arange(done, done + count)[:, None] % 7 > 4, 0.4, 1)
+            week = np.where(np.arange(done, done + count)[:, None] % 7 > 4, weekend, 1)
             done += count
             rates = 30 * week * np.exp(0.1 * level(count) / np.sqrt(1 - persistence**2))
             tail = random.poisson(3 / max(1, one_offs), (count, one_offs))

@@ -96,10 +96,15 @@ class Learner:
             if not self._settled or adjusted or adjustment:
                 self._calibration.indices.clear()
                 self._calibrate()
-        else:
+        elif past.count == self.regime + _ENOUGH_TO_LEARN and self._learn_order(past.count):
+            self._calibration.indices.clear()
+            self._calibrate()
+        elif self._calibration.wants_more:
             self._calibrate()
         self._settled = past.count - self.regime >= rule.window
         moments = [self.regime + rule.window, *self._milestones()]
+        if self._adjusts and rule.history < _ENOUGH_TO_LEARN:
+            moments.append(self.regime + _ENOUGH_TO_LEARN)
         if self._settled and self._calibration.wants_more:
             moments.append(past.count + rule.window)
         self.due = min((moment for moment in moments if moment > past.count), default=_NEVER)
@@ -109,10 +114,14 @@ class Learner:
 
         More of the past may show a dependence or a cycle that explains the crossing.
         """
-        assert self.view is not None
         stop = change - _MARGIN
         needed = min(self._learnt_from, self._rule.window) // 2 if self._settled else 5
-        if not self._adjusts or stop - max(self.regime, self.past.first) < needed:
+        return stop - max(self.regime, self.past.first) >= needed and self._learn_order(stop)
+
+    def _learn_order(self, stop: int) -> bool:
+        """Take a new view of the past before `stop`, if it or the old one has filters or cycles."""
+        assert self.view is not None
+        if not self._adjusts:
             return False
         regimes = self._regimes(stop)
         adjustment = self._adjustment(regimes)
@@ -135,10 +144,8 @@ class Learner:
             self.learn()
 
     def _milestones(self) -> list[int]:
-        """When the regime has a history, or an ample one; when a cycle can be learnt, or from it alone."""
+        """When the regime has a full history, a cycle can first be learnt, or from this regime alone."""
         moments = [self.regime + self._rule.history]
-        if self._adjusts and self._rule.history < _ENOUGH_TO_LEARN:
-            moments.append(self.regime + _ENOUGH_TO_LEARN)
         for dial in self._dials:
             moments += [LEAST_TURNS * dial.slots, self.regime + TURNS_TO_STAND_ALONE * dial.slots]
         return moments
