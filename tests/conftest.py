@@ -15,5 +15,5 @@ def _own_table_cache(tmp_path_factory):
 @pytest.fixture(scope="session")
 def shared_data():
     if not SHARED_DATA.is_dir():
-        pytest.skip("the real data sets are not beside the checkout, in ../shared/data")
+        pytest.skip("the real data sets are not beside the checkout")
     return SHARED_DATA

@@ -58,6 +58,7 @@ def _small_steps(monkeypatch):
     monkeypatch.setattr(coordinator, "STEP_OBSERVATIONS", 40)
     monkeypatch.setattr(coordinator, "LEAST_STEP_PER_STREAM", 1)
     monkeypatch.setattr(shard, "ROUND_STEPS", 7)
+    monkeypatch.setattr(shard, "SNAPSHOT_BYTES_PER_PAGE", 1)
 
 
 @pytest.mark.usefixtures("_small_steps")

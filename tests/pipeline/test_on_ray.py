@@ -15,6 +15,7 @@ from tests.pipeline.helpers import KEYED, KINDS, arguments, backfilled, cut, rec
 pytestmark = pytest.mark.usefixtures("_ray")
 
 BIKES = {"time": "start_date", "every": "1d", "grid": ("end_lon", "end_lat"), "k": 3, "threshold": "skew"}
+BIKES |= {"arl": 1000}  # So that there are many alarms to compare.
 
 
 def test_taxi_holidays_are_found(shared_data, run_cli):
