@@ -29,7 +29,8 @@ ACTOR_BYTES = 200 * 2**20
 
 # Actors reserve no CPU: they take turns with reading, and more of them than cores may be asked for.
 # Ray does not restart them either, since only the coordinator can give them back their streams.
-_ShardActor: Any = ray.remote(num_cpus=0, max_restarts=0)(Shard)
+# The byte of memory makes Ray heed their placement: it puts an actor that asks for nothing on any node.
+_ShardActor: Any = ray.remote(num_cpus=0, memory=1, max_restarts=0)(Shard)
 
 
 def _call(function: Callable[[Any], Any], argument: Any) -> Any:
@@ -73,10 +74,7 @@ class RayWorkers(Workers):
             self._spread(sorted(new))
 
     def _spread(self, shards: list[int]) -> None:
-        """Each goes to the node with the fewest actors for its cores.
-
-        Ray's own spreading sometimes puts all the actors on one node, since they reserve nothing.
-        """
+        """Each goes to the node with the fewest actors for its cores."""
         cores, held = _cores_by_node(), Counter(self._nodes[shard] for shard in self._actors)
         for shard in shards:
             node = min(cores, key=lambda node: (not cores[node], (held[node] + 0.5) / (cores[node] or 1)))
