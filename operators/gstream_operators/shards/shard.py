@@ -1,9 +1,7 @@
 """The streams of some keys, advanced together one step at a time."""
 
 import json
-from collections.abc import Iterable
 from dataclasses import replace
-from itertools import islice
 from typing import cast
 
 import numpy as np
@@ -31,15 +29,7 @@ from gstream_operators.shards.keyed_stream import KeyedStream
 from gstream_operators.shards.messages import Expiry, Finding, Reply, StreamError
 from gstream_operators.shards.object_rows import as_objects
 from gstream_operators.shards.tunings import Tuning, Tunings, tuned
-
-# Streams are saved in turn, a few at each step, so that every one has been saved by the time the shard has
-# been through any one of these. They bound the log, and so the time that a restart takes.
-ROUND_OBSERVATIONS = 1_000_000
-ROUND_BYTES = 512 * 2**20
-ROUND_STEPS = 500
-
-REPORTS_PER_REPLY = 100
-SNAPSHOT_BYTES_PER_PAGE = 8 * 2**20
+from gstream_operators.shards.upkeep import Upkeep
 
 
 class Shard:
@@ -52,10 +42,7 @@ class Shard:
         self._reached = NEVER
         self._spec, self._rule, self._table = spec, rule, table
         self._streams: dict[int, KeyedStream] = {}
-        self._unsaved: dict[int, int] = {}  # Since which step, oldest first.
-        self._unreported: dict[int, None] = {}  # Oldest first.
-        self._urgent: set[int] = set()  # Failed or mended: to be saved and reported in the next reply.
-        self._snapshots_owed = 0.0
+        self._upkeep = Upkeep(self._streams, self._snapshot, self._report)
         self._observations, self._is_replaying = 0, False
         return Reply()
 
@@ -77,31 +64,17 @@ class Shard:
         """Feed the streams. If `save`, the reply has the first page of the snapshots whose turn it is."""
         self._observations, self._is_replaying = 0, False
         reply = self._advance(number, partials, until)
-        if save:
-            self._snapshots_owed += len(self._streams) * max(
-                self._observations / ROUND_OBSERVATIONS,
-                (partials.nbytes if partials else 0) / ROUND_BYTES,
-                1 / ROUND_STEPS,
-            )
-            for stream in [event.report.stream for event in reply.events if isinstance(event, Expiry)]:
-                self._save(stream, reply)
-            self._save_page(reply)
-        alarmed = (event.stream for event in reply.events if isinstance(event, Finding))
-        return self._finish(reply, alarmed)
+        return self._upkeep.end_step(reply, self._observations, partials.nbytes if partials else 0, save=save)
 
     def flush(self, save: bool) -> Reply:
-        """The next page of the reports and the snapshots that are due. If `save`, all snapshots are."""
-        if save:
-            self._snapshots_owed = len(self._unsaved)
-        self._save_page(reply := Reply())
-        return self._finish(reply)
+        return self._upkeep.page(save=save)
 
     def resume(self) -> Reply:
         """A run starts again, perhaps with a mended metric. Failed streams that it can measure go on."""
         for stream, keyed in self._streams.items():
             if keyed.failure and keyed.failure.is_mended(keyed.detector):
                 keyed.failure = None
-                self._urgent.add(stream)
+                self._upkeep.note_urgent(stream)
         return self.flush(save=False)
 
     def rest(self) -> Reply:
@@ -113,7 +86,7 @@ class Shard:
             self._streams[stream] = KeyedStream.from_bytes(
                 self._spec, self._rule, self._table, self._first, data
             )
-            self._unreported[stream] = None
+        self._upkeep.note_loaded(snapshots)
         return Reply(frontiers={stream: self._streams[stream].frontier for stream in snapshots})
 
     def replay(self, first_number: int, partials: Partials | None, until: int) -> Reply:
@@ -129,9 +102,7 @@ class Shard:
                     self._era, self._tuned = era, {}
                 self._advance_in_era(rows, stop, reply)
         self._reached = until
-        for stream in reply.frontiers:
-            self._unsaved.setdefault(stream, number)
-            self._unreported[stream] = None
+        self._upkeep.note_moved(reply.frontiers, number)
         return reply
 
     def _advance_in_era(self, partials: Partials | None, until: int, reply: Reply) -> None:
@@ -295,7 +266,7 @@ class Shard:
         if cuts:
             reply.excerpts.append(keyed.excerpts(stream, self._spec, cuts))
         if keyed.failure and not had_failed:
-            self._urgent.add(stream)
+            self._upkeep.note_urgent(stream)
         if has_features:
             changes += keyed.silences(cast(Floats, rows), times, clock, self._spec)
         states: dict[tuple[str, int], list[Change]] = {}
@@ -321,38 +292,15 @@ class Shard:
             reply.events.append(
                 Expiry(keyed.report(stream, self._spec, self._first.arl), self._end(keyed, until))
             )
-            for table in (reply.frontiers, self._unsaved, self._unreported):
-                table.pop(stream, None)
+            reply.frontiers.pop(stream, None)
+            self._upkeep.note_ended(stream)
 
-    def _save_page(self, reply: Reply) -> None:
-        # A replay under a mended metric would not fail where the run did, so the log is not left to do it.
-        size = sum(self._save(stream, reply) for stream in self._urgent)
-        while self._snapshots_owed >= 1 and self._unsaved and size < SNAPSHOT_BYTES_PER_PAGE:
-            size += self._save(next(iter(self._unsaved)), reply)
-            self._snapshots_owed -= 1
-        if not self._unsaved:
-            self._snapshots_owed %= 1
-        reply.has_snapshots_due = self._snapshots_owed >= 1
+    def _snapshot(self, stream: int) -> bytes:
+        return self._streams[stream].to_bytes(self._spec)
 
-    def _save(self, stream: int, reply: Reply) -> int:
-        self._unsaved.pop(stream, None)
-        keyed = self._streams.get(stream)
-        data = reply.snapshots[stream] = keyed.to_bytes(self._spec) if keyed else None
-        return len(data or b"")
-
-    def _finish(self, reply: Reply, alarmed: Iterable[int] = ()) -> Reply:
-        for stream in {
-            *alarmed,
-            *self._urgent,
-            *islice(self._unreported, REPORTS_PER_REPLY),
-        } & self._unreported.keys():
-            del self._unreported[stream]
-            reply.reports.append(self._streams[stream].report(stream, self._spec, self._first.arl))
-            reply.excerpts.append(self._streams[stream].latest_excerpts(stream, self._spec))
-        self._urgent.clear()
-        reply.reports_due, reply.streams = len(self._unreported), len(self._streams)
-        reply.oldest_unsaved_step = next(iter(self._unsaved.values()), None)
-        return reply
+    def _report(self, stream: int, reply: Reply) -> None:
+        reply.reports.append(self._streams[stream].report(stream, self._spec, self._first.arl))
+        reply.excerpts.append(self._streams[stream].latest_excerpts(stream, self._spec))
 
 
 _NO_COUNTS = Partials(

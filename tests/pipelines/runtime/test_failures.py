@@ -10,7 +10,7 @@ import pytest
 
 import gstream
 from gstream.runtime import coordinator, shard_pool, workers
-from gstream_operators.shards import shard
+from gstream_operators.shards import upkeep
 from gstream_operators.store import backlog
 from gstream_operators.store.database import Database, RunError
 from tests.harness.watching import processes_in, wait_for
@@ -50,8 +50,8 @@ def _small_steps(monkeypatch):
     monkeypatch.setattr(shard_pool, "STEP_BYTES", 12_000)
     monkeypatch.setattr(coordinator, "STEP_OBSERVATIONS", 40)
     monkeypatch.setattr(coordinator, "LEAST_STEP_PER_STREAM", 1)
-    monkeypatch.setattr(shard, "ROUND_STEPS", 7)
-    monkeypatch.setattr(shard, "SNAPSHOT_BYTES_PER_PAGE", 1)
+    monkeypatch.setattr(upkeep, "ROUND_STEPS", 7)
+    monkeypatch.setattr(upkeep, "SNAPSHOT_BYTES_PER_PAGE", 1)
 
 
 @pytest.mark.usefixtures("_small_steps")
