@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gstream_kernels.adjustments.held import HeldFilter
 from gstream_kernels.adjustments.predictability import predictable
 from gstream_kernels.arrays import Flags, Floats
 from gstream_kernels.compiler.jit import hot_kernel, kernel, routine
@@ -74,6 +75,9 @@ class Filter:
     @property
     def filtered(self) -> Flags:
         return np.asarray(self.weights.any(axis=0))
+
+    def held(self) -> HeldFilter:
+        return self.memory, self.weights, self.slope, self.gate, self.smoothed
 
     def start(self, rows: Floats) -> Floats:
         """Filter rows that have no past. Their mirror image stands in for one."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from gstream_kernels.adjustments.autoregression import ROUNDING, Filter, leading_directions, project
 from gstream_kernels.adjustments.dither import add_dither, seed_from, steps_of
+from gstream_kernels.adjustments.held import NO_FILTER, NO_ROWS, NO_VALUES, Held, adjust_rows
 from gstream_kernels.adjustments.periods import Period
 from gstream_kernels.adjustments.predictability import suspects_among
 from gstream_kernels.adjustments.regimes import Regimes
@@ -142,11 +143,25 @@ class FeatureAdjustment:
 
     def apply(self, batch: Batch) -> Floats:
         """Adjust the stream's next rows."""
-        rows = batch.rows[:, : len(self.level)]
         if self.cycles:
-            rows = self.cycles.remove(rows, batch.ticks)[0]
-        rows = self._dithered(self._filtered(rows, fresh=False), batch.ticks)
-        return self._with_new_columns(rows, batch.rows)
+            rows = self.cycles.remove(batch.rows[:, : len(self.level)], batch.ticks)[0]
+            rows = self._with_new_columns(rows, batch.rows)
+        else:
+            rows = np.array(batch.rows, np.float64, order="C")
+        adjust_rows(self.held(), rows, np.array(batch.ticks), rows)
+        return rows
+
+    def held(self) -> Held:
+        """All but the cycles. It shares the filters' running state, so `adjust_rows` moves this on."""
+        return (
+            self.level,
+            *(self.filter.held() if self.filter else NO_FILTER),
+            NO_VALUES if self.weights is None else self.weights,
+            self.directions if self.shared_filter and self.directions is not None else NO_ROWS,
+            *(self.shared_filter.held() if self.shared_filter else NO_FILTER),
+            NO_VALUES if self.dither is None else self.dither,
+            self.seed,
+        )
 
     def comparable(self, batch: Batch) -> Floats:
         """Past rows without cycles and on one scale, but unfiltered, so that a shift keeps its size."""
