@@ -94,10 +94,10 @@ class Baseline:
                 adjustment = self._adjustment(regimes)
             self._adopt(adjustment, regimes)
             if not self._settled or adjusted or adjustment:
-                self._calibration.indices.clear()
+                self._calibration.start_from()
                 self._calibrate()
         elif past.count == self.regime + _ENOUGH_TO_LEARN and self._learn_order(past.count):
-            self._calibration.indices.clear()
+            self._calibration.start_from()
             self._calibrate()
         elif self._calibration.wants_more:
             self._calibrate()
@@ -303,7 +303,7 @@ class Baseline:
             tuple(state["warnings"]),
             [Period(*period) for period in state["dials"]],
         )
-        self._calibration.indices = state["indices"]
+        self._calibration.start_from(state["indices"])
         self.past = RingBuffer.from_state(state["past"])
         self.view = state["view"] and AdjustedWindow.from_state(
             self._rule, self.kind, self.past, state["view"]

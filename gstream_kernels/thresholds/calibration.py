@@ -1,5 +1,7 @@
 """Sets a stream's threshold from its history, by the method that the rule names."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gstream_kernels.arrays import Floats, Singles
@@ -16,7 +18,16 @@ class Calibration:
     def __init__(self, rule: Rule, statistic: str, table: Table | None) -> None:
         self._rule, self._statistic, self._table = rule, statistic, table
         self.arl = rule.arl  # What a threshold from the table is set for.
-        self.indices: list[Floats] = []  # Where each window so far stands in the table.
+        self._indices: list[Floats] = []
+        self._looked_up = (0.0, 0.0, 0.0)  # A run length, its threshold, and that of 1,000 times as long.
+
+    @property
+    def indices(self) -> list[Floats]:
+        """Where each window so far stands in the table."""
+        return self._indices
+
+    def start_from(self, indices: Sequence[Floats] = ()) -> None:
+        self._indices, self._looked_up = list(indices), (0.0, 0.0, 0.0)
 
     @property
     def wants_more(self) -> bool:
@@ -27,13 +38,19 @@ class Calibration:
         rule = self._rule
         if not (rule.needs_table and self._table):
             return rule.arl if isinstance(rule.threshold, str) else None
-        index = np.mean(self.indices, axis=0)
-        low, high = (self._table.threshold(self._statistic, self.arl * factor, index) for factor in (1, 1000))
+        _, low, high = self._look_up()
         return float(self.arl * 1000 ** min(10.0, max(0.0, value - low) / max(high - low, 0.1)))
 
     def from_table(self) -> float:
-        assert self._table is not None
-        return self._table.threshold(self._statistic, self.arl, np.mean(self.indices, axis=0))
+        return self._look_up()[1]
+
+    def _look_up(self) -> tuple[float, float, float]:
+        if self._looked_up[0] != self.arl:
+            assert self._table is not None
+            index = np.mean(self._indices, axis=0)
+            low, high = self._table.thresholds(self._statistic, [self.arl, self.arl * 1000], index)
+            self._looked_up = self.arl, low, high
+        return self._looked_up
 
     def add_window(self, scanner: Scanner) -> float:
         """The threshold, now that this window has been seen."""
@@ -42,7 +59,7 @@ class Calibration:
             return rule.threshold
         summaries = summarise(scanner)
         if rule.needs_table:
-            self.indices.append(index_of(summaries, rule.scales))
+            self.start_from([*self._indices, index_of(summaries, rule.scales)])
             return self.from_table()
         from gstream_kernels.thresholds.analytic import (
             analytic_rate,

@@ -1,5 +1,7 @@
 """A threshold table: for one window and set of graphs, thresholds as a function of a history's summaries."""
 
+import bisect
+import functools
 import json
 import math
 from collections.abc import Callable, Sequence
@@ -59,10 +61,13 @@ def index_of(summaries: Sequence[GraphSummary], scales: Sequence[Scale]) -> Floa
     return np.array(index)
 
 
+_pairs_among = functools.cache(np.triu_indices)
+
+
 def terms_of(standardised: Floats) -> Floats:
     """The terms of a full quadratic, along the last axis."""
     with_one = np.concatenate([np.ones_like(standardised[..., :1]), standardised], axis=-1)
-    first, second = np.triu_indices(with_one.shape[-1])
+    first, second = _pairs_among(with_one.shape[-1])
     return with_one[..., first] * with_one[..., second]
 
 
@@ -76,17 +81,21 @@ class Table:
     ranges: dict[str, Floats]  # By statistic: [run length, least or greatest] of the families' thresholds.
 
     def threshold(self, statistic: str, arl: float, index: Floats) -> float:
+        return self.thresholds(statistic, [arl], index)[0]
+
+    def thresholds(self, statistic: str, arls: Sequence[float], index: Floats) -> list[float]:
         """The fit is trusted only a little way beyond the simulated histories."""
         least, mean, greatest, spread = self.bounds
-        terms = terms_of((np.clip(index, least - 0.3 * spread, greatest + 0.3 * spread) - mean) / spread)
+        terms = terms_of((index.clip(least - 0.3 * spread, greatest + 0.3 * spread) - mean) / spread)
         low, high = self.ranges[statistic].T
-        thresholds = np.sum(self.coefficients[statistic] * terms, axis=1)
-        thresholds = np.maximum.accumulate(
-            np.clip(thresholds, 1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low)
-        )
-        row = int(np.clip(np.searchsorted(self.arls, arl), 1, len(self.arls) - 1))
-        share = math.log(arl / self.arls[row - 1]) / math.log(self.arls[row] / self.arls[row - 1])
-        return float(thresholds[row - 1] + share * (thresholds[row] - thresholds[row - 1]))
+        fitted = (self.coefficients[statistic] * terms).sum(axis=1)
+        levels = np.maximum.accumulate(fitted.clip(1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low)).tolist()
+        known, found = self.arls.tolist(), []
+        for arl in arls:
+            row = bisect.bisect_left(known, arl, 1, len(known) - 1)
+            share = math.log(arl / known[row - 1]) / math.log(known[row] / known[row - 1])
+            found.append(levels[row - 1] + share * (levels[row] - levels[row - 1]))
+        return found
 
     def to_json(self) -> str:
         fields = vars(self) | {"format": TABLE.version, "key": self.key._asdict()}
