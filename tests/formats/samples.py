@@ -8,7 +8,7 @@ import sqlite3
 import sys
 import tempfile
 import zipfile
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -19,7 +19,7 @@ import gstream
 from gstream.api import on_call
 from gstream.runtime.coordinator import Coordinator
 from tests.pipelines.fleets import AT, during, fleet, moved, table
-from tests.pipelines.helpers import KINDS, records, stored
+from tests.pipelines.helpers import KINDS, blobs_in_files, records, stored
 
 SETTINGS = {"time": "t", "key": "key", "window": 30, "workers": 0}
 # The rows that each run has read: with an alarm open, or while a grid still holds its history's points.
@@ -58,7 +58,10 @@ def write(folder):
     for kind, rows in RUNS.items():
         settings = SETTINGS | KINDS[kind] | {"out": folder / kind}
         gstream.monitor(frame[: rows // 2], **settings)
-        with mock.patch.object(Coordinator, "flush"):  # As after a kill: the log is ahead of the snapshots.
+        with (
+            mock.patch.object(Coordinator, "flush"),  # As after a kill: the log is ahead of the snapshots.
+            blobs_in_files() if kind == "means" else nullcontext(),
+        ):
             gstream.monitor(frame[rows // 2 : rows], **settings)
         tidy(folder, kind)
     with_gaps().write_parquet(folder / "gaps.parquet")
@@ -79,5 +82,5 @@ if __name__ == "__main__":
         zipfile.ZipFile(sys.argv[1], "x", zipfile.ZIP_LZMA) as archive,
     ):
         write(Path(name))
-        for path in sorted(Path(name).rglob("*.*")):
+        for path in sorted(filter(Path.is_file, Path(name).rglob("*"))):
             archive.write(path, path.relative_to(name))

@@ -3,8 +3,10 @@
 import asyncio
 import subprocess
 import sys
+from contextlib import contextmanager
 from datetime import datetime
 from itertools import pairwise
+from unittest import mock
 
 import numpy as np
 import polars as pl
@@ -126,3 +128,14 @@ def command(*words, **options):
     return subprocess.run(
         [*GSTREAM, *map(str, words)], capture_output=True, text=True, timeout=240, **options
     )
+
+
+@contextmanager
+def blobs_in_files():
+    """A small run then keeps its blobs as a large one does, and sweeps at every commit."""
+    with (
+        mock.patch("gstream_operators.store.backlog.LEAST_FILE_BYTES", 0),
+        mock.patch("gstream_operators.store.streams.FEWEST_KEYS_FOR_FILES", 0),
+        mock.patch.multiple("gstream_operators.store.blobs", SLACK_BYTES=0, COMMITS_BETWEEN_SWEEPS=1),
+    ):
+        yield

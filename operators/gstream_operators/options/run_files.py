@@ -1,6 +1,7 @@
 """The names of a run folder's own files."""
 
 DATABASE = "run.sqlite"
+BLOBS = "_blobs"
 LOCK = "run.lock"
 
 DAMAGED = (

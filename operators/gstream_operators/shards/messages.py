@@ -69,6 +69,7 @@ class Reply:
     """The shard can be restored without the steps before this one. None if it needs no step at all."""
     has_snapshots_due: bool = False
     reports_due: int = 0
+    has_pressing_reports: bool = False
     streams: int = 0
 
 

@@ -61,13 +61,13 @@ class Shard:
         return self._tuned[stream]
 
     def step(self, number: int, partials: Partials | None, until: int, save: bool) -> Reply:
-        """Feed the streams. If `save`, the reply has the first page of the snapshots whose turn it is."""
+        """Feed the streams. If `save`, the step is logged, and brings the next snapshots nearer."""
         self._observations, self._is_replaying = 0, False
         reply = self._advance(number, partials, until)
         return self._upkeep.end_step(reply, self._observations, partials.nbytes if partials else 0, save=save)
 
-    def flush(self, save: bool) -> Reply:
-        return self._upkeep.page(save=save)
+    def flush(self, reports: int, save: bool) -> Reply:
+        return self._upkeep.page(reports, save=save)
 
     def resume(self) -> Reply:
         """A run starts again, perhaps with a mended metric. Failed streams that it can measure go on."""
@@ -75,7 +75,7 @@ class Shard:
             if keyed.failure and keyed.failure.is_mended(keyed.detector):
                 keyed.failure = None
                 self._upkeep.note_urgent(stream)
-        return self.flush(save=False)
+        return self.flush(0, save=False)
 
     def rest(self) -> Reply:
         release_freed_memory()

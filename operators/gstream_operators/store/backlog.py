@@ -9,13 +9,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from gstream_operators.buckets.partials import Partials
+from gstream_operators.store.blobs import BLOCK, Blobs
 from gstream_operators.store.database import Database
 
 BLOCK_BYTES = 512 * 2**10
 BLOCK_ROWS = 16_384
+LEAST_FILE_BYTES = 256 * 2**10
 STEP_BYTES = 48 * 2**20
 CACHE_BYTES = 256 * 2**20
 FEWEST_BLOCKS_TO_MERGE = 64
+_TRIMS_PER_LOG = 32
 
 
 @dataclass
@@ -40,8 +43,8 @@ class Step:
 
 
 class Backlog:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, blobs: Blobs) -> None:
+        self._database, self._blobs = database, blobs
         self._open = {
             row[0]: _Block(*row) for row in database.execute("SELECT * FROM blocks WHERE taken < rows")
         }
@@ -66,6 +69,7 @@ class Backlog:
         if not partials:
             return
         length = min(BLOCK_ROWS, max(1, BLOCK_BYTES * len(partials) // partials.nbytes))
+        is_bulky = partials.nbytes >= LEAST_FILE_BYTES
         for first in range(0, len(partials), length):
             rows = partials[first : first + length]
             facts = (piece, len(rows), rows.nbytes, int(rows.slot[-1]), tail_time, 0, int(rows.slot[0]))
@@ -73,8 +77,7 @@ class Backlog:
                 "INSERT INTO blocks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", facts
             ).lastrowid
             assert number
-            data = rows.to_bytes()
-            self._database.execute("INSERT INTO block_data VALUES (?, ?)", (number, data))
+            self._blobs.put(BLOCK, number, rows.to_bytes(), in_file=is_bulky)
             self._open[number] = _Block(number, *facts)
 
     def discard(self, pieces: range) -> None:
@@ -123,8 +126,13 @@ class Backlog:
             )
 
     def trim(self, oldest_needed: int) -> None:
-        """Forget the steps before this one, and the blocks that only they pointed at."""
-        if self._database.execute("DELETE FROM steps WHERE step < ?", (oldest_needed,)).rowcount:
+        """Forget the steps before this one, and the blocks that only they pointed at.
+
+        That takes a look at every block, so a long log waits until a fair share of it can go.
+        """
+        first, last = (self._database.value(f"SELECT {end}(step) FROM steps") for end in ("min", "max"))
+        if first is not None and (oldest_needed - first) * _TRIMS_PER_LOG > last - first:
+            self._database.execute("DELETE FROM steps WHERE step < ?", (oldest_needed,))
             self._database.execute(
                 "DELETE FROM blocks WHERE taken = rows AND block NOT IN (SELECT block FROM step_rows)"
             )
@@ -162,9 +170,7 @@ class Backlog:
             self._database.execute(f"{action} WHERE block = ?", (block.number,))
 
     def _read(self, number: int) -> Partials:
-        return Partials.from_bytes(
-            self._database.value("SELECT data FROM block_data WHERE block = ?", number)
-        )
+        return Partials.from_bytes(self._blobs.get(BLOCK, number) or b"")
 
     def _uncache(self, number: int) -> Partials | None:
         rows = self._cache.pop(number, None)

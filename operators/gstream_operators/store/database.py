@@ -13,6 +13,7 @@ from gstream_operators.store.migrations import RUN_FOLDER
 from gstream_operators.store.upgrade import InPlace, Overlay, Upgrade
 
 _APPLICATION = int.from_bytes(b"gstr")
+_LOG_BYTES = _CACHE_BYTES = 16 * 2**20
 _IN_USE = "Another run is using {}. Stop it, or give another --out."
 
 
@@ -61,22 +62,24 @@ def writing(folder: Path, *, durable: bool = True, if_busy: str = _IN_USE) -> It
         if not _has_tables(database, folder):
             schema = (files(__package__) / "schema.sql").read_text()
             database.executescript(
-                "PRAGMA page_size = 16384; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;"
+                "PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;"
                 f"BEGIN; {schema} PRAGMA application_id = {_APPLICATION}; PRAGMA user_version = 1;"
                 "COMMIT;"
             )
         elif (verdict := database.value("PRAGMA quick_check(1)")) != "ok":
-            raise _damaged(folder, verdict.splitlines()[-1])
+            raise damaged(folder, verdict.splitlines()[-1])
         database.executescript(
             "PRAGMA journal_mode = WAL;"  # A copy made by VACUUM INTO has lost it.
             f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}; PRAGMA foreign_keys = ON;"
             f"PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = {64 * 2**20};"
+            f"PRAGMA wal_autocheckpoint = {_LOG_BYTES // database.value('PRAGMA page_size')};"
         )
         if steps := _steps_due(database, folder):
             with database.transaction():
                 for step in steps:
                     step(InPlace(database))
                 database.execute(f"PRAGMA user_version = {RUN_FOLDER.version}")
+        database.execute(f"PRAGMA cache_size = {-_CACHE_BYTES // 1024}")
         yield database
         database.executescript("PRAGMA incremental_vacuum;")
 
@@ -163,20 +166,24 @@ def _explained(folder: Path) -> Iterator[None]:
     except sqlite3.DatabaseError as error:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
-            raise RunError(
-                f"Cannot write to {folder}: the disk is full or failing ({error}). "
-                "Make room and run the same command again, which resumes from the last checkpoint."
-            ) from None
+            raise cannot_write(folder, error) from None
         if code == sqlite3.SQLITE_BUSY:
             raise RunError(f"Another process has kept {folder} locked for 30 s. Try again.") from None
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-            raise _damaged(folder, str(error)) from None
+            raise damaged(folder, str(error)) from None
         if code in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_PERM):
             raise InputError(f"The run folder {folder} cannot be used: {error}.") from None
         raise
 
 
-def _damaged(folder: Path, detail: str) -> InputError:
+def cannot_write(folder: Path, detail: object) -> RunError:
+    return RunError(
+        f"Cannot write to {folder}: the disk is full or failing ({detail}). "
+        "Make room and run the same command again, which resumes from the last checkpoint."
+    )
+
+
+def damaged(folder: Path, detail: str) -> InputError:
     return InputError(
         f"The run in {folder} is damaged ({detail}). "
         "Restore the folder from a copy, or start again with another --out."

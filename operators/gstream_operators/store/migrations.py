@@ -99,8 +99,17 @@ def _add_gaps_and_operating(folder: Upgrade) -> None:
     folder.add_column("left_out", "time", "BLOB")  # So that a date stays text, and a step a number.
 
 
+def _add_files_of_blobs(folder: Upgrade) -> None:
+    """What an older run holds in its database stays there, until it is replaced."""
+    place = "file INTEGER NOT NULL, start INTEGER NOT NULL, size INTEGER NOT NULL"
+    folder.add_table(
+        "block_places", f"block INTEGER PRIMARY KEY REFERENCES blocks ON DELETE CASCADE, {place}"
+    )
+    folder.add_table("snapshot_places", f"stream INTEGER PRIMARY KEY, {place}")
+
+
 RUN_FOLDER: Format[Callable[[Upgrade], None]] = Format(
-    [_use_one_container, _add_pages_and_health, _add_gaps_and_operating]
+    [_use_one_container, _add_pages_and_health, _add_gaps_and_operating, _add_files_of_blobs]
 )
 
 

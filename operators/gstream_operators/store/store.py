@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gstream_operators.store.backlog import Backlog
+from gstream_operators.store.blobs import Blobs
 from gstream_operators.store.checkpoint import Checkpoint
 from gstream_operators.store.database import Database
 from gstream_operators.store.file_log import BadFiles, Endings
@@ -20,17 +21,20 @@ class Store:
         self.checkpoint = Checkpoint.load(database)
         self.receipts = Receipts(database)
         self.bad_files, self.endings = BadFiles(database), Endings(database)
-        self.backlog = Backlog(database)
-        self.streams = Streams(database)
+        self.blobs = Blobs(folder, database, is_durable=is_durable)
+        self.blobs.check()
+        self.backlog = Backlog(database, self.blobs)
+        self.streams = Streams(database, self.blobs)
         self._is_committed = True
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
         self._is_committed = False
-        with self.database.transaction():
+        with self.blobs.transaction():
             yield
             self.checkpoint.save(self.database)
         self._is_committed = True
+        self.blobs.tidy()
 
     def save(self) -> None:
         """Write the checkpoint alone, unless a failed transaction has left it ahead of the other tables."""

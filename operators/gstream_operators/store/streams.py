@@ -11,8 +11,10 @@ from gstream_kernels.arrays import Ints
 from gstream_operators.buckets.aggregate import Gate
 from gstream_operators.buckets.timeline import NEVER
 from gstream_operators.shards.messages import Expiry, Reply, Report
+from gstream_operators.store.blobs import SNAPSHOT, Blobs
 from gstream_operators.store.database import Database
 
+FEWEST_KEYS_FOR_FILES = 500
 _PAGE_BYTES = 16 * 2**20
 _FAILURE = "failure of stream "
 """With its number, names the fact that keeps the failure of a stream that has since expired."""
@@ -21,8 +23,8 @@ _FAILURE = "failure of stream "
 class Streams:
     """A key is given a number when it is first seen, and keeps it."""
 
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, blobs: Blobs) -> None:
+        self._database, self._blobs = database, blobs
         self.when: Callable[[int], str | int] = int
         """A time as users read it."""
         rows = database.execute("SELECT key, ended_at FROM streams ORDER BY stream").fetchall()
@@ -97,9 +99,9 @@ class Streams:
         for stream, data in reply.snapshots.items():
             self._database.execute("UPDATE streams SET saved_step = ? WHERE stream = ?", (step, stream))
             if data is None:
-                self._database.execute("DELETE FROM snapshots WHERE stream = ?", (stream,))
+                self._blobs.delete(SNAPSHOT, stream)
             else:
-                self._database.execute("INSERT OR REPLACE INTO snapshots VALUES (?, ?)", (stream, data))
+                self._blobs.put(SNAPSHOT, stream, data, in_file=len(self.keys) >= FEWEST_KEYS_FOR_FILES)
 
     def store_reports(self, reports: Iterable[Report], *, expired: bool = False) -> None:
         for report in reports:
@@ -142,7 +144,7 @@ class Streams:
         """The snapshots of those of these streams that have one, a page at a time."""
         page, size = {}, 0
         for stream in streams:
-            if data := self._database.value("SELECT data FROM snapshots WHERE stream = ?", stream):
+            if data := self._blobs.get(SNAPSHOT, stream):
                 page[stream] = data
                 size += len(data)
             if size >= _PAGE_BYTES:

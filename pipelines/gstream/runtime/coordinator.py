@@ -17,6 +17,7 @@ from gstream_operators.concurrency import together
 from gstream_operators.excerpts.excerpt_log import ExcerptLog
 from gstream_operators.shards.messages import Expiry, Finding, Reply
 from gstream_operators.shards.tunings import Tunings
+from gstream_operators.shards.upkeep import REPORTS_PER_PAGE, ReportPace
 from gstream_operators.silence.roll_call import RollCall
 from gstream_operators.sinks.dispatcher import Dispatcher
 from gstream_operators.store.alarm_log import AlarmLog
@@ -40,11 +41,15 @@ class Coordinator:
         self._excerpts = ExcerptLog(store.database, labeller, store.streams.keys)
         store.streams.when = labeller.when
         self._oldest_unsaved: dict[int, int] = {}  # By shard.
-        self._reports_due: set[int] = set()
+        self._reports_due: dict[int, int] = {}  # By shard.
+        self._pressing: set[int] = set()
+        self._pace = ReportPace()
 
     @property
     def has_reports_due(self) -> bool:
-        return bool(self._reports_due)
+        """Whether `refresh` has enough to do."""
+        due = sum(self._reports_due.values())
+        return bool(self._pressing) or 0 < min(due, REPORTS_PER_PAGE) <= self._pace.allowed()
 
     def begin(self, tunings: Tunings, rule: Rule, table: Table | None) -> None:
         self._pool.begin(self._labeller.spec, tunings, rule, table)
@@ -74,9 +79,10 @@ class Coordinator:
             while step := await steps.get():
                 if checkpoint.until is not None and step.until < checkpoint.until:
                     await self.flush(save=True)  # A new key with a long past. The log must never go back.
+                self._pace.note_step_begun()
                 await self._commit(step, replies := await self._ask(step, save=True))
-                while owing := [shard for shard, reply in replies.items() if reply.has_snapshots_due]:
-                    replies = await self._flush(owing, save=False)
+                self._pace.note_step_ended()
+                await self._catch_up(replies)
                 if progress and first is not None and first < step.until:
                     progress(step.until - first, target - first)
 
@@ -90,21 +96,23 @@ class Coordinator:
 
     async def flush(self, *, save: bool) -> None:
         """Store every report that is due and, if `save`, every stream that has changed."""
-        while shards := self._reports_due | (self._oldest_unsaved.keys() if save else set()):
-            await self._flush(shards, save=save)
+        while shards := self._reports_due.keys() | (self._oldest_unsaved.keys() if save else set()):
+            await self._flush(dict.fromkeys(shards, REPORTS_PER_PAGE), save=save)
         if save and self._roll_call.oldest_unsaved_step is not None:
             with self._store.transaction():
                 self._roll_call.save()
                 self._keep({})
+        self._store.blobs.tidy(now=True)
 
     async def refresh(self) -> None:
         """Store some of the reports that are due."""
-        await self._flush(self._reports_due, save=False)
+        await self._flush(self._shares_of_reports(), save=False)
 
     async def rest(self) -> None:
         """Have every process give back the memory that a backfill or a restore has left it with."""
         await self._pool.call(dict.fromkeys(self._pool.shards, ("rest",)))
         release_freed_memory()
+        self._pace = ReportPace()  # Their pauses say nothing of the input's.
 
     async def evaluate_open_buckets(self, *, announce: bool) -> None:
         """Store what the open buckets show so far. This spends the shards: it must be a run's last act."""
@@ -116,7 +124,8 @@ class Coordinator:
             found += self._keep_provisional(replies)
             until = step.until
         while self._reports_due:
-            self._keep_provisional(await self._pool.call(dict.fromkeys(self._reports_due, ("flush", False))))
+            calls = dict.fromkeys(self._reports_due, ("flush", REPORTS_PER_PAGE, False))
+            self._keep_provisional(await self._pool.call(calls))
         with store.transaction():
             new = self._alarms.replace_provisional(found, announce=announce)
             self._alarms.forget_old(store.checkpoint.until)
@@ -168,8 +177,28 @@ class Coordinator:
             new = self._alarms.conclude(new, step.until)
         await self._tell(sorted(new, key=lambda named: (named[1].change.time, named[0].key)))
 
-    async def _flush(self, shards: Iterable[int], *, save: bool) -> dict[int, Reply]:
-        replies = await self._pool.call(dict.fromkeys(shards, ("flush", save)))
+    async def _catch_up(self, replies: dict[int, Reply]) -> None:
+        """Once a step's alarms are out: the snapshots that it has made due, and a live run's next reports."""
+        is_live = self._store.checkpoint.mode == "live"
+        owing = {shard: 0 for shard, reply in replies.items() if reply.has_snapshots_due}
+        if is_live and (owing or self.has_reports_due):
+            owing |= self._shares_of_reports()
+        while owing:
+            replies = await self._flush(owing, save=False)
+            owing = {shard: 0 for shard, reply in replies.items() if reply.has_snapshots_due}
+
+    def _shares_of_reports(self) -> dict[int, int]:
+        """How many to ask each shard for. Those with the most due come first."""
+        shares, left = dict.fromkeys(self._pressing, 0), self._pace.allowed()
+        for shard in sorted(self._reports_due, key=self._reports_due.__getitem__, reverse=True):
+            if left and shard not in shares:
+                shares[shard] = min(left, REPORTS_PER_PAGE, self._reports_due[shard])
+                left -= shares[shard]
+        self._pace.spend(sum(shares.values()))
+        return shares
+
+    async def _flush(self, reports: dict[int, int], *, save: bool) -> dict[int, Reply]:
+        replies = await self._pool.call({shard: ("flush", count, save) for shard, count in reports.items()})
         with self._store.transaction():
             self._keep(replies)
         return replies
@@ -206,7 +235,10 @@ class Coordinator:
         return [self._name(event) for event in events if isinstance(event, Finding)]
 
     def _note_reports_due(self, shard: int, reply: Reply) -> None:
-        (self._reports_due.add if reply.reports_due else self._reports_due.discard)(shard)
+        self._reports_due.pop(shard, None)
+        if reply.reports_due:
+            self._reports_due[shard] = reply.reports_due
+        (self._pressing.add if reply.has_pressing_reports else self._pressing.discard)(shard)
 
     def _name(self, finding: Finding) -> tuple[StoredAlarm, Finding]:
         key = self._store.streams.keys[finding.stream]

@@ -23,7 +23,6 @@ from gstream_operators.shards.keyed_stream import KeyedStream
 from gstream_operators.shards.shard import Shard
 from gstream_operators.store.database import reading
 from gstream_operators.store.run_view import RunView, StreamReport, Summary
-from gstream_operators.store.streams import Streams
 
 _FARTHEST_FORECAST = 100 * 365 * DAY
 
@@ -78,7 +77,7 @@ def check(inputs: Sequence[Any], keywords: Mapping[str, Any], run: Callable[...,
         own = {"out": folder, "workers": 0, "address": None, "live": False}
         summary = run(inputs, {**keywords, **sinks, **own}, durable=False, shard=shard)
         with reading(folder) as database:
-            numbers = {key: number for number, key in enumerate(Streams(database).keys)}
+            numbers = dict(database.execute("SELECT key, stream FROM streams"))
         with RunView(folder) as view:
             plan, reports = ReadPlan.from_json(view.plan() or ""), list(view.streams())
     return Check(

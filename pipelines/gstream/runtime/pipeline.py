@@ -141,6 +141,8 @@ async def _follow(
     observer: Observer,
     stop: Stop,
 ) -> None:
+    if store.checkpoint.mode != "live":  # So that a restart need not learn the history again.
+        await coordinator.flush(save=store.is_durable)
     await coordinator.rest()
     store.checkpoint.mode, stop.is_following = "live", True
     store.save()

@@ -3,7 +3,7 @@ import resource
 import signal
 import sqlite3
 import subprocess
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from itertools import count
 
 import pytest
@@ -20,6 +20,7 @@ from tests.pipelines.helpers import (
     KINDS,
     arguments,
     backfilled,
+    blobs_in_files,
     command,
     cut,
     lasting_records,
@@ -55,8 +56,10 @@ def _small_steps(monkeypatch):
 
 
 @pytest.mark.usefixtures("_small_steps")
-@pytest.mark.parametrize("kind", ["rows", "means", "counts", "grid"])
-def test_a_crash_at_every_commit_changes_nothing(kind, files, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("kind", "in_files"), [("rows", True), ("means", False), ("counts", True), ("grid", False)]
+)
+def test_a_crash_at_every_commit_changes_nothing(kind, in_files, files, tmp_path, monkeypatch):
     """Each attempt gets one commit further. A stream expires and returns, and no piece is read twice."""
     for number, piece in enumerate(cut(lasting_records(), 4)):
         piece.write_parquet(files / f"{number}.parquet")
@@ -75,7 +78,7 @@ def test_a_crash_at_every_commit_changes_nothing(kind, files, tmp_path, monkeypa
     monkeypatch.setattr(Database, "execute", execute)
     for _ in range(200):
         commits_left[0] = 1
-        with suppress(RunError):
+        with suppress(RunError), blobs_in_files() if in_files else nullcontext():
             gstream.monitor(files, out=tmp_path / "run", **settings)
             break
     assert stored(tmp_path / "run") == undisturbed
