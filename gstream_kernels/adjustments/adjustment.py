@@ -8,6 +8,7 @@ import numpy as np
 from gstream_kernels.adjustments.features import FeatureAdjustment
 from gstream_kernels.adjustments.periods import Period
 from gstream_kernels.adjustments.regimes import Regimes
+from gstream_kernels.adjustments.scaling import are_whole
 from gstream_kernels.arrays import Floats
 from gstream_kernels.metrics.spec import MetricSpec
 from gstream_kernels.observations.ring_buffer import Batch
@@ -62,7 +63,7 @@ class Adjustment:
                 model.total_weight = prior.total_weight
             else:
                 model.total_weight = model._weight_for_total(regimes, 2 if known.kind.squared else 1)
-        return model if model.descriptions else None
+        return model if model.total or model.features.does_anything else None
 
     def _weight_for_total(self, regimes: Regimes, power: int) -> float:
         self.total_weight = 1.0
@@ -122,11 +123,9 @@ def _totals(batch: Batch) -> Batch:
 
 
 def _are_sparse_counts(rows: Floats) -> bool:
-    if (
-        rows.min() < 0
-        or np.count_nonzero(rows.any(axis=0)) < _MANY_FEATURES
-        or (rows != np.floor(rows)).any()
-    ):
+    if rows.shape[1] < _MANY_FEATURES or not are_whole(rows):
+        return False
+    if np.count_nonzero(rows.any(axis=0)) < _MANY_FEATURES:
         return False
     means = rows.mean(axis=0)
     return bool(np.sum(means * means) < _FEW_EVENTS * means.sum())

@@ -10,24 +10,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gstream_kernels.adjustments.held import HeldFilter
-from gstream_kernels.adjustments.predictability import predictable
+from gstream_kernels.adjustments.burg import PRIMING, fit
+from gstream_kernels.adjustments.held import NO_FILTER, NO_ROWS, NO_VALUES, HeldFilter, adjust_rows
+from gstream_kernels.adjustments.predictability import dependent
+from gstream_kernels.adjustments.summaries import FIGURES, MEAN, VARIANCE, select, summarise, summary_of
 from gstream_kernels.arrays import Flags, Floats
-from gstream_kernels.compiler.jit import hot_kernel, kernel, routine
+from gstream_kernels.compiler.columns import COLUMNS, divide, read, sum_of_lanes, where_above, write
+from gstream_kernels.compiler.jit import hot_kernel
+from gstream_kernels.compiler.simd import load, maximum, splat, store, where_equal
 
-_MEMORIES = (0.0, 0.35, 0.55, 0.7, 0.8, 0.87, 0.92, 0.95)
-_MAX_ORDER = 8
-_MAX_ORDER_WITH_MEMORY = 2
-_SLOW = 0.93
-_PRIMING = 40
 _JUMP = 4.0
-_DOUBT_OF_RETURN = 7.0
-"""A persistent feature is taken to wander for good, unless a return to its mean fits it this much better."""
 ROUNDING = 1e-7
 """Residuals this much smaller than their feature are rounding errors, and must not be magnified."""
 _CHOICE = 2
 """Choosing a richer filter than the simplest flatters it as much as fitting this many more numbers."""
-_FACTORS = 3
+_NO_TICKS = np.zeros(0, np.int64)
 
 
 @dataclass
@@ -42,22 +39,16 @@ class Filter:
     @classmethod
     def learn(cls, rows: Floats, levels: int, suspects: Flags) -> "Filter | None":
         """A filter for the features that need one. The rows have had `levels` fitted means taken out."""
-        needy, drifting = _dependent(rows, levels, suspects)
-        if not needy.any():
+        needy, drifting = dependent(rows, levels, suspects)
+        if not np.count_nonzero(needy):
             return None
-        memory, weights = np.zeros(len(needy)), np.zeros((_MAX_ORDER, len(needy)))
-        _fit(np.ascontiguousarray(rows.T), needy, drifting, levels, memory, weights)
-        order = int(np.flatnonzero(weights.any(axis=1)).max(initial=0)) + 1
-        fitted = np.count_nonzero(weights, axis=0) + (memory > 0)
-        fitted = fitted + _CHOICE * (fitted > 1)
-        optimism = np.sqrt((len(rows) + fitted) / (len(rows) - fitted))
-        return cls(
-            memory,
-            weights[:order].copy(),
-            np.zeros((order, len(needy))),
-            optimism,
-            *np.zeros((2, len(needy))),
-        )
+        memory, weights = fit(rows, needy, drifting, levels)
+        optimism, slope, gate = np.zeros((3, len(needy)))
+        order = _judge(memory, weights, len(rows), optimism)
+        return cls(memory, weights[:order].copy(), np.zeros((order, len(needy))), optimism, slope, gate)
+
+    def copy(self) -> "Filter":
+        return Filter(*(array.copy() for array in vars(self).values()))
 
     def carry_over(self, rows: Floats) -> None:
         """Suit a filter from an earlier regime to the first rows of a new one, which may be livelier."""
@@ -69,7 +60,7 @@ class Filter:
 
     def does_as_well_as(self, fitted: "Filter", rows: Floats) -> bool:
         """Whether this filter serves the rows as well as one fitted to them, beyond what fitting gains."""
-        own, others = (np.var(each.start(rows)[1:], axis=0) + 1e-300 for each in (self, fitted))
+        own, others = (summary_of(each.start(rows)[1:])[VARIANCE] + 1e-300 for each in (self, fitted))
         return bool(len(rows) * np.log(own / others)[fitted.filtered].mean() < 8)
 
     @property
@@ -81,19 +72,20 @@ class Filter:
 
     def start(self, rows: Floats) -> Floats:
         """Filter rows that have no past. Their mirror image stands in for one."""
-        lead = rows[min(_PRIMING, len(rows) - 1) : 0 : -1]
-        wandering = np.abs(self.weights.sum(axis=0) - 1) < 1e-9
-        lead = np.where(wandering & (self.memory == 0), 2 * rows[0] - lead, lead)  # So that a climb goes on.
-        self.smoothed[:] = (lead[:5].mean(axis=0) if len(lead) else rows[0]) / (1 - self.memory)
-        self._run(lead, 0 * self.gate)
-        return self._run(rows, 0 * self.gate)
+        residuals = np.empty(rows.shape)
+        series = np.empty((len(self.weights) + PRIMING + len(rows)) * COLUMNS)
+        _start(self.held(), np.ascontiguousarray(rows), series, residuals)
+        return residuals
 
     def apply(self, rows: Floats) -> Floats:
         """Filter the next rows. A jump is not followed, so it stays in the residuals for as long as it lasts.
 
         Otherwise a filter for a drift would turn a step of any size into one odd row, unseen by a graph.
         """
-        return self._run(rows, self.gate)
+        residuals = np.array(rows, order="C")
+        held = (NO_VALUES, *self.held(), NO_VALUES, NO_ROWS, *NO_FILTER, NO_VALUES, 0)
+        adjust_rows(held, residuals, _NO_TICKS, residuals)
+        return residuals
 
     def measure(self, rows: Floats) -> Floats:
         """Learn the slope and the gate from the rows that the filter was fitted to. Returns their residuals.
@@ -101,186 +93,85 @@ class Filter:
         A jump is four times as large as all but a hundredth of them.
         """
         self.slope[:] = 0
+        rows, self.gate = np.ascontiguousarray(rows), np.empty(len(self.gate))
         residuals = self.start(rows)
-        self.slope = np.where(self.filtered, residuals.mean(axis=0), 0)
-        residuals -= self.slope
-        spreads = np.maximum(np.abs(residuals).mean(axis=0), ROUNDING * np.abs(rows).mean(axis=0))
-        units = np.divide(1, spreads, out=np.zeros_like(spreads), where=self.filtered & (spreads > 1e-150))
-        sizes = np.sort(np.sqrt(np.sum((residuals * units) ** 2, axis=1)))
-        large = sizes[-2 - len(sizes) // 100]
-        self.gate = units / (_JUMP * large) if large > 0.5 * sizes.mean() else 0 * units
+        _measure(self.held(), rows, residuals, np.empty((FIGURES, len(self.gate))), np.zeros(len(rows)))
         return residuals
-
-    def _run(self, rows: Floats, gate: Floats) -> Floats:
-        residuals = np.array(rows, order="C")
-        _whiten(residuals, self.memory, self.weights, self.slope, gate, self.smoothed)
-        return residuals
-
-
-def leading_directions(rows: Floats) -> Floats:
-    """The few directions in which centred rows vary most, as [direction, feature].
-
-    A drift that many features share can be too faint in each for its own filter, and plain in their sum.
-    """
-    directions = np.zeros((min(_FACTORS, rows.shape[1] // 2), rows.shape[1]))
-    _power_iteration(np.array(rows, order="C"), directions)
-    return directions
-
-
-def project(rows: Floats, directions: Floats) -> Floats:
-    """rows @ directions.T, with the same result for a row whatever rows come with it."""
-    scores = np.zeros((len(rows), len(directions)))
-    _project(np.ascontiguousarray(rows), np.ascontiguousarray(directions), scores)
-    return scores
-
-
-def _dependent(rows: Floats, levels: int, suspects: Flags) -> tuple[Flags, Flags]:
-    """Features that the last value, its opposite or a slow average predicts; and suspects that drift."""
-    count, width = rows.shape
-    last = np.vstack([np.zeros_like(rows[:1]), rows[:-1]])
-    needy = predictable(rows, last, levels / count) | predictable(rows, -last, -(3 + levels) / count)
-    slow, nothing = last.copy(), np.zeros((2, 1, width))
-    _whiten(slow, np.full(width, _SLOW), nothing[0], nothing[0, 0], nothing[0, 0], nothing[1])
-    slowly = predictable(rows, slow, levels * (1 - _SLOW ** np.arange(count)) / (1 - _SLOW) / count, suspects)
-    return needy | slowly, slowly & suspects
 
 
 @hot_kernel
-def _whiten(
-    rows: Floats, memory: Floats, weights: Floats, slope: Floats, gate: Floats, smoothed: Floats
-) -> None:
-    order, width = weights.shape
-    for row in rows:
-        size = 0.0
-        for feature in range(width):
-            newest = residual = row[feature] + memory[feature] * smoothed[0, feature]
-            residual -= slope[feature]
+def _judge(memory: Floats, weights: Floats, count: int, optimism: Floats) -> int:
+    """Finds the optimism of a fit to `count` rows. Returns its highest order."""
+    order = 1
+    for feature in range(len(memory)):
+        fitted = int(memory[feature] > 0)
+        for lag in range(len(weights)):
+            if weights[lag, feature]:
+                fitted, order = fitted + 1, max(order, lag + 1)
+        fitted += _CHOICE * (fitted > 1)
+        optimism[feature] = math.sqrt((count + fitted) / (count - fitted))
+    return order
+
+
+@hot_kernel
+def _start(held: HeldFilter, rows: Floats, series: Floats, residuals: Floats) -> None:
+    """`series` is room for the values of u, in eight features."""
+    memories, weights, slopes, _, smoothed = held
+    order, lead, zero, one = len(weights), min(PRIMING, len(rows) - 1), splat(0.0), splat(1.0)
+    for at in range(0, rows.shape[1], COLUMNS):
+        memory, slope, first, total = read(memories, 0, at), read(slopes, 0, at), read(rows, 0, at), zero
+        for lag in range(order):
+            total = total + read(weights, lag, at)
+        distance, level = abs(total - one) + memory, zero  # From a feature that wanders.
+        for t in range(lead):
+            value = read(rows, lead - t, at)
+            value = where_above(splat(1e-9), distance, first + first - value, value)  # So a climb goes on.
+            store(series, (order + t) * COLUMNS, value)
+            if t < 5:
+                level = level + value
+        level = divide(divide(level, splat(float(min(lead, 5)))) if lead else first, one - memory)
+        for lag in range(order):
+            store(series, lag * COLUMNS, level)
+        for t in range(lead):
+            level = load(series, (order + t) * COLUMNS) + memory * level
+            store(series, (order + t) * COLUMNS, level)
+        for t in range(len(rows)):
+            level, now = read(rows, t, at) + memory * level, order + lead + t
+            store(series, now * COLUMNS, level)
+            residual = level - slope
             for lag in range(order):
-                residual -= weights[lag, feature] * smoothed[lag, feature]
-                newest, smoothed[lag, feature] = smoothed[lag, feature], newest
-            row[feature] = residual
-            size += (residual * gate[feature]) * (residual * gate[feature])
-        if size > 1:
-            for feature in range(width):
-                smoothed[0, feature] -= row[feature]
-
-
-@kernel
-def _fit(
-    features: Floats, needy: Flags, drifting: Flags, levels: int, memories: Floats, weights: Floats
-) -> None:
-    """For each needy feature, the memory and order with the best penalised fit, by Burg's method."""
-    count = features.shape[1]
-    forward, backward = np.empty(count), np.empty(count)
-    trial = np.empty(_MAX_ORDER)
-    penalty = math.log(count)
-    for feature in range(len(features)):
-        if not needy[feature]:
-            continue
-        best, first_reflection = np.inf, 0.0
-        for choice in range(2 * len(_MEMORIES)):
-            memory, wandering = _MEMORIES[choice // 2], choice % 2 == 1
-            if wandering and 1 - first_reflection > min(0.05, 8 / count):
-                continue
-            _smooth(features[feature], memory, wandering, forward, backward)
-            most = min(_MAX_ORDER_WITH_MEMORY if memory else _MAX_ORDER, max(1, count // 15))
-            for order in range(1, most + 1):
-                error = _raise_order(forward, backward, trial, order, levels, wandering)
-                first_reflection = trial[0] if order == 1 else first_reflection
-                cost = count * math.log(error + 1e-300) + penalty * order
-                if (
-                    memory
-                ):  # It costs a little, but is preferred in a feature that a drift has brought to notice.
-                    cost += -4.0 * memory if drifting[feature] else 2.0
-                cost -= _DOUBT_OF_RETURN * wandering
-                # Memory is there to take drift out. A filter that would amplify it is a fluke of the sample.
-                drift_left = 1 - trial[0] - (trial[1] if order > 1 else 0.0)
-                if cost < best and (not memory or drift_left < 1 - memory):
-                    best, memories[feature] = cost, memory
-                    for lag in range(_MAX_ORDER):
-                        weights[lag, feature] = trial[lag] if lag < order else 0.0
-
-
-@routine
-def _smooth(series: Floats, memory: float, wandering: bool, forward: Floats, backward: Floats) -> None:
-    level = 0.0
-    for t in range(min(_PRIMING, len(series) - 1), 0, -1):
-        level = series[t] + memory * level
-    for t in range(len(series)):
-        level = series[t] + memory * level
-        forward[t] = level
-    climb = (forward[-1] - forward[0]) / (len(series) - 1) if wandering else 0.0
-    for t in range(len(series)):
-        forward[t] = backward[t] = forward[t] - climb * t
-
-
-@routine
-def _raise_order(
-    forward: Floats, backward: Floats, weights: Floats, order: int, levels: int, wandering: bool
-) -> float:
-    """One step of Burg's recursion. Returns the mean squared error of prediction."""
-    count = len(forward) - order
-    cross = power = 0.0
-    for t in range(count):
-        cross += forward[t + order] * backward[t]
-        power += forward[t + order] * forward[t + order] + backward[t] * backward[t]
-    reflection = 2 * cross / power if power else 0.0
-    if order == 1:
-        # A short sample understates persistence. What a filter leaves of it raises false alarms, and taking
-        # out a little too much does no harm, so the known bias is made up for with some to spare.
-        bias = (levels + (2 + levels) * reflection) / count
-        reflection = 1.0 if wandering else min(reflection + bias + (1 + reflection) / count, 1.0)
-    error = 0.0
-    for t in range(count):
-        ahead, behind = forward[t + order], backward[t]
-        forward[t + order], backward[t] = ahead - reflection * behind, behind - reflection * ahead
-        if t + order >= min(_MAX_ORDER, len(forward) // 15):  # All orders are judged on the same rows.
-            error += forward[t + order] * forward[t + order]
-    for lag in range(order // 2):
-        low, high = weights[lag], weights[order - 2 - lag]
-        weights[lag], weights[order - 2 - lag] = low - reflection * high, high - reflection * low
-    weights[order - 1] = reflection
-    return error
+                residual = residual - read(weights, lag, at) * load(series, (now - 1 - lag) * COLUMNS)
+            write(residuals, t, at, residual)
+        for lag in range(order):
+            write(smoothed, lag, at, load(series, (order + lead + len(rows) - 1 - lag) * COLUMNS))
 
 
 @hot_kernel
-def _project(rows: Floats, directions: Floats, scores: Floats) -> None:
-    for i in range(len(rows)):
-        for j in range(len(directions)):
-            scores[i, j] = _dot(rows[i], directions[j])
-
-
-@routine
-def _dot(a: Floats, b: Floats) -> float:
-    first = second = third = fourth = 0.0
-    whole = len(a) & ~3
-    for i in range(0, whole, 4):
-        first += a[i] * b[i]
-        second += a[i + 1] * b[i + 1]
-        third += a[i + 2] * b[i + 2]
-        fourth += a[i + 3] * b[i + 3]
-    for i in range(whole, len(a)):
-        first += a[i] * b[i]
-    return (first + second) + (third + fourth)
-
-
-@kernel
-def _power_iteration(rows: Floats, directions: Floats) -> None:
-    """Overwrites the rows with what the directions leave of them."""
-    following = np.empty(rows.shape[1])
-    for direction in directions:
-        for feature in range(len(direction)):
-            direction[feature] = 1 + math.sin(feature * 12.9898)
-        for _ in range(8):
-            following[:] = 0
-            for row in rows:
-                score = _dot(row, direction)
-                for feature in range(len(row)):
-                    following[feature] += score * row[feature]
-            length = math.sqrt(_dot(following, following))
-            for feature in range(len(direction)):
-                direction[feature] = following[feature] / length if length > 1e-150 else 0.0
-        for row in rows:
-            score = _dot(row, direction)
-            for feature in range(len(row)):
-                row[feature] -= score * direction[feature]
+def _measure(held: HeldFilter, rows: Floats, residuals: Floats, summary: Floats, sizes: Floats) -> None:
+    _, weights, slopes, gate, _ = held
+    zero, count = splat(0.0), splat(float(len(rows)))
+    summarise(residuals, summary)
+    for at in range(0, len(gate), COLUMNS):
+        filtered = spread = size = zero
+        for lag in range(len(weights)):
+            filtered = filtered + abs(read(weights, lag, at))
+        slope = where_equal(filtered, zero, zero, read(summary, MEAN, at))
+        for t in range(len(rows)):
+            residual = read(residuals, t, at) - slope
+            spread, size = spread + abs(residual), size + abs(read(rows, t, at))
+            write(residuals, t, at, residual)
+        spread = maximum(divide(spread, count), splat(ROUNDING) * divide(size, count))
+        unit = where_above(spread, splat(1e-150), divide(splat(1.0), spread), zero)
+        unit = where_equal(filtered, zero, zero, unit)
+        for t in range(len(rows)):
+            scaled = read(residuals, t, at) * unit
+            sizes[t] += sum_of_lanes(scaled * scaled)
+        write(slopes, 0, at, slope)
+        write(gate, 0, at, unit)
+    total = 0.0
+    for t in range(len(sizes)):
+        sizes[t] = math.sqrt(sizes[t])
+        total += sizes[t]
+    large = select(sizes, len(sizes) - 2 - len(sizes) // 100)
+    for feature in range(len(gate)):
+        gate[feature] = gate[feature] / (_JUMP * large) if large > 0.5 * total / len(sizes) else 0.0

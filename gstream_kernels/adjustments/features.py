@@ -1,20 +1,22 @@
 """Takes cycles, dependence and unlike units out of a stream's features."""
 
-import copy
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from gstream_kernels.adjustments.autoregression import ROUNDING, Filter, leading_directions, project
+from gstream_kernels.adjustments.autoregression import ROUNDING, Filter
+from gstream_kernels.adjustments.directions import leading_directions, project, subtract_along
 from gstream_kernels.adjustments.dither import add_dither, seed_from, steps_of
 from gstream_kernels.adjustments.held import NO_FILTER, NO_ROWS, NO_VALUES, Held, adjust_rows
 from gstream_kernels.adjustments.periods import Period
 from gstream_kernels.adjustments.predictability import suspects_among
 from gstream_kernels.adjustments.regimes import Regimes
-from gstream_kernels.adjustments.scaling import learn_weights, look_like_counts
+from gstream_kernels.adjustments.scaling import are_whole, learn_weights, look_like_counts
 from gstream_kernels.adjustments.seasonality import Cycles
-from gstream_kernels.arrays import Floats, Ints
+from gstream_kernels.adjustments.summaries import MEAN, MOVES, SIZE, summary_of
+from gstream_kernels.arrays import Floats
 from gstream_kernels.observations.ring_buffer import Batch
 from gstream_kernels.serialization import State
 
@@ -65,7 +67,7 @@ class FeatureAdjustment:
             rows = residuals[: regimes.settled][max(regimes.start, min(sound, regimes.settled - 1)) :]
             rows, later = rows[-_MOST_FOR_FILTERS:], residuals[regimes.settled :]
         # A plain mean of equal numbers can differ from them.
-        model.level = rows[0] + (rows - rows[0]).mean(axis=0)
+        model.level = rows[0] + summary_of(rows - rows[0])[MEAN]
         if len(rows) >= _LEAST_TO_LEARN:
             model._learn_filters(rows - model.level, later - model.level, one_unit, levels)
         if earlier and len(earlier.level) == len(model.level):
@@ -84,14 +86,14 @@ class FeatureAdjustment:
         suspects = suspects_among(scaled[recent], _scaled(later, weights))
         self.filter = Filter.learn(scaled * _size_of_one(scaled), levels, suspects)
         if self.filter:
-            least = ROUNDING * np.abs(rest).mean(axis=0)
+            least = ROUNDING * summary_of(rest)[SIZE]
             rest, later = self.filter.measure(rest), self.filter.apply(later)
             weights = None if one_unit else learn_weights(rest, least)
             scaled = _scaled(rest, weights)
         self.weights = weights
-        centre, size = scaled.mean(axis=0), _size_of_one(scaled)
+        centre, size = summary_of(scaled)[MEAN], _size_of_one(scaled)
         scaled, later = (scaled - centre) * size, (_scaled(later, weights) - centre) * size
-        lively = (scaled[1:] != scaled[:-1]).mean(axis=0) >= _LIVELY
+        lively = (summary_of(scaled)[MOVES] / (len(scaled) - 1) >= _LIVELY).astype(np.float64)
         if len(directions := leading_directions(scaled * lively)):
             scores = project(scaled, directions)
             suspects = suspects_among(scaled[recent], later, directions)
@@ -101,16 +103,21 @@ class FeatureAdjustment:
     def _inherit(self, earlier: "FeatureAdjustment", rest: Floats) -> None:
         if self.weights is None and bool(self.cycles) == bool(earlier.cycles):
             self.weights = earlier.weights
-        inherited = copy.deepcopy(earlier.filter)
+        inherited = earlier.filter and earlier.filter.copy()
         if inherited and (not self.filter or inherited.does_as_well_as(self.filter, rest)):
             inherited.carry_over(rest)
             self.filter = inherited
         if not self.shared_filter:
-            self.directions, self.shared_filter = earlier.directions, copy.deepcopy(earlier.shared_filter)
+            self.directions = earlier.directions
+            self.shared_filter = earlier.shared_filter and earlier.shared_filter.copy()
 
     @property
     def filters(self) -> bool:
         return bool(self.filter or self.shared_filter)
+
+    @property
+    def does_anything(self) -> bool:
+        return bool(self.filters or self.cycles or self.weights is not None)
 
     @property
     def descriptions(self) -> tuple[str, ...]:
@@ -130,16 +137,16 @@ class FeatureAdjustment:
         rows, sound = past.rows[:, : len(self.level)], 0
         if self.cycles:
             rows, sound = _replay_cycles(self.cycles, regimes._replace(past=past._replace(rows=rows)))
-        restarts = sorted({regimes.start, min(sound, regimes.settled)})
-        parts = [
-            self._filtered(part, fresh=True)
-            for part in np.split(rows[: regimes.settled], restarts)
-            if len(part)
-        ]
-        rows = np.vstack([*parts, self._filtered(rows[regimes.settled :], fresh=False)])
+        settled, ticks = regimes.settled, np.array(past.ticks)
+        restarts = sorted({0, min(regimes.start, settled), min(sound, settled), settled})
+        parts = [self._started(rows[start:stop]) for start, stop in itertools.pairwise(restarts)]
+        rows = np.concatenate([*parts, rows[settled:]])
         if self.filter:
-            rows[regimes.start : regimes.settled] *= self.filter.optimism
-        return self._with_new_columns(self._dithered(rows, past.ticks), past.rows), sound
+            rows[regimes.start : settled] *= self.filter.optimism
+        if self.dither is not None:
+            add_dither(rows[:settled], ticks, self.dither, self.seed)
+        adjust_rows(self.held(), rows[settled:], ticks[settled:], rows[settled:])
+        return self._with_new_columns(rows, past.rows), sound
 
     def apply(self, batch: Batch) -> Floats:
         """Adjust the stream's next rows."""
@@ -169,21 +176,16 @@ class FeatureAdjustment:
         rows = self.cycles.without_levels(rows, batch.ticks) if self.cycles else rows - self.level
         return self._with_new_columns(_scaled(rows, self.weights), batch.rows)
 
-    def _filtered(self, rows: Floats, fresh: bool) -> Floats:
-        rows = rows - self.level
+    def _started(self, rows: Floats) -> Floats:
+        """Rows that have no past, filtered and on one scale."""
+        rows = np.subtract(rows, self.level, order="C")
         if self.filter:
-            rows = self.filter.start(rows) if fresh else self.filter.apply(rows)
+            rows = self.filter.start(rows)
         if self.weights is not None:
             rows *= self.weights
         if self.shared_filter and self.directions is not None:
             scores = project(rows, self.directions)
-            surprises = self.shared_filter.start(scores) if fresh else self.shared_filter.apply(scores)
-            rows -= project(scores - surprises, self.directions.T)
-        return rows
-
-    def _dithered(self, rows: Floats, ticks: Ints) -> Floats:
-        if self.dither is not None:
-            add_dither(rows, np.array(ticks), self.dither, self.seed)
+            subtract_along(rows, scores - self.shared_filter.start(scores), self.directions)
         return rows
 
     def _with_new_columns(self, adjusted: Floats, rows: Floats) -> Floats:
@@ -211,7 +213,7 @@ def _find_cycles(regimes: Regimes, periods: list[Period], one_unit: bool) -> Cyc
     if periods[-1].spans(regimes.past.ticks[regimes.start : regimes.settled], TURNS_TO_STAND_ALONE):
         regimes = regimes.since(regimes.start)
     rows, _, ticks = regimes.past.cut(0, regimes.settled)
-    counts = bool(rows.min() >= 0 and (rows == np.floor(rows)).all())
+    counts = are_whole(rows)
     parts = np.split(rows, regimes.changes)
     if long := [
         part for part in parts if len(part) >= periods[-1].slots
@@ -255,4 +257,4 @@ def _scaled(rows: Floats, weights: Floats | None) -> Floats:
 
 def _size_of_one(rows: Floats) -> float:
     """A power of two that brings the largest value near 1, so that products of four values stay in range."""
-    return float(np.ldexp(1.0, min(-np.frexp(np.abs(rows).max())[1], 1000)))
+    return math.ldexp(1.0, min(-math.frexp(np.abs(rows).max())[1], 1000))

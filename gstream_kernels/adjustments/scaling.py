@@ -1,41 +1,84 @@
 """Puts features of different units on one scale."""
 
+import math
+
 import numpy as np
 
+from gstream_kernels.adjustments.summaries import LEAST, MEAN, MOST, SPREAD, select, summary_of
 from gstream_kernels.arrays import Floats
+from gstream_kernels.compiler.columns import COLUMNS, divide, read, write
+from gstream_kernels.compiler.jit import hot_kernel
+from gstream_kernels.compiler.simd import maximum, splat
 
 _ALIKE = 3.0
 """Spreads within this factor of each other, beyond their sampling error, are taken to share a unit."""
+_FARTHEST = 300.0  # In powers of two.
+
+
+def are_whole(rows: Floats) -> bool:
+    """And not negative. The first row settles it for most streams."""
+    for value in rows[0, :COLUMNS].tolist():
+        if value % 1:
+            return False
+    return not (rows.min() < 0 or (rows != np.floor(rows)).any())
 
 
 def look_like_counts(rows: Floats) -> bool:
     """Whole numbers that vary about as much as counts of their size do. They share a unit: one event."""
-    if rows.min() < 0 or (rows != np.floor(rows)).any():
+    if not are_whole(rows):
         return False
     means, variances = rows.mean(axis=0), rows.var(axis=0)
     busy = means >= 20
     return bool(np.all(variances <= 25 * (means + 1)) and np.all(variances[busy] >= means[busy] / 25))
 
 
-def learn_weights(rows: Floats, least_spreads: Floats | float = 0.0) -> Floats | None:
+def learn_weights(rows: Floats, least_spreads: Floats | None = None) -> Floats | None:
     """What to multiply each feature by, or None if the features are on one scale already.
 
     Weights are powers of two. They keep ties exact, and follow a sample's luck less than its spread does.
     """
-    deviations = np.abs(rows - rows.mean(axis=0))
-    spreads = np.maximum(deviations.mean(axis=0), least_spreads)
-    varying = ((rows.max(axis=0) > rows.min(axis=0)) | (np.asarray(least_spreads) > 0)) & (spreads > 0)
-    if varying.sum() < 2:
-        return None
-    logs = np.log(spreads[varying])
-    # A heavy tail makes a spread uncertain, and must not pass for another unit.
-    errors = (deviations[:, varying] / spreads[varying]).std(axis=0) / np.sqrt(len(rows))
-    doubt = np.sqrt(2 * np.log(len(logs)) + 4) * np.maximum(errors, np.median(errors))
-    if np.max(logs - doubt) - np.min(logs + doubt) <= np.log(_ALIKE):
-        return None
-    typical = np.sort(logs)[len(logs) // 2]
-    exponents = np.where(np.abs(logs - typical) > doubt, np.round((typical - logs) / np.log(2)), 0)
-    # A feature that has never moved gets the finest unit, so that any move of it is seen.
-    weights = np.full(len(spreads), np.ldexp(1.0, int(exponents.max().clip(-300, 300))))
-    weights[varying] = np.ldexp(1.0, exponents.clip(-300, 300).astype(int))
-    return weights
+    rows, width = np.ascontiguousarray(rows), rows.shape[1]
+    least, weights = np.zeros(width) if least_spreads is None else least_spreads, np.empty(width)
+    return weights if _weigh(rows, summary_of(rows), least, np.empty((3, width)), weights) else None
+
+
+@hot_kernel
+def _weigh(rows: Floats, summary: Floats, least: Floats, work: Floats, weights: Floats) -> bool:
+    logs, errors, spare = work[0], work[1], work[2]
+    for at in range(0, len(weights), COLUMNS):  # A heavy tail makes a spread uncertain: it is no other unit.
+        mean, own = read(summary, MEAN, at), read(summary, SPREAD, at)
+        spread, squares = maximum(own, read(least, 0, at)), splat(0.0)
+        for t in range(len(rows)):
+            gap = divide(abs(read(rows, t, at) - mean) - own, spread)
+            squares = squares + gap * gap
+        write(errors, 0, at, squares)
+    count = 0  # Of the features that vary, which are moved to the front.
+    for feature in range(len(weights)):
+        size = max(summary[SPREAD, feature], least[feature])
+        weights[feature] = (
+            summary[MOST, feature] > summary[LEAST, feature] or least[feature] > 0
+        ) and size > 0
+        if weights[feature]:
+            logs[count] = math.log(size)
+            errors[count] = spare[count] = math.sqrt(errors[feature]) / len(rows)
+            count += 1
+    if count < 2:
+        return False
+    usual = (select(spare[:count], (count - 1) // 2) + select(spare[:count], count // 2)) / 2
+    factor, widest, narrowest = math.sqrt(2 * math.log(count) + 4), -math.inf, math.inf
+    for i in range(count):
+        errors[i], spare[i] = factor * max(errors[i], usual), logs[i]
+        widest, narrowest = max(widest, logs[i] - errors[i]), min(narrowest, logs[i] + errors[i])
+    if widest - narrowest <= math.log(_ALIKE):
+        return False
+    typical, finest = select(spare[:count], count // 2), -_FARTHEST
+    for i in range(count):
+        exponent = np.rint((typical - logs[i]) / math.log(2)) if abs(logs[i] - typical) > errors[i] else 0.0
+        spare[i] = min(max(exponent, -_FARTHEST), _FARTHEST)
+        finest = max(finest, spare[i])
+    count = 0
+    for feature in range(len(weights)):
+        varies = weights[feature] > 0  # One that has never moved gets the finest unit, so any move is seen.
+        weights[feature] = math.ldexp(1.0, int(spare[count] if varies else finest))
+        count += varies
+    return True

@@ -7,11 +7,13 @@ import numba
 import numpy as np
 import pytest
 
-from gstream_kernels.adjustments.autoregression import Filter, project
+from gstream_kernels.adjustments.autoregression import Filter
+from gstream_kernels.adjustments.directions import project
 from gstream_kernels.adjustments.dither import add_dither
 from gstream_kernels.adjustments.features import FeatureAdjustment
 from gstream_kernels.adjustments.held import UNADJUSTED, adjust_rows
 from gstream_kernels.observations.ring_buffer import Batch
+from tests.kernels.adjustments.plain import whiten
 
 WIDTH = 7
 
@@ -25,12 +27,12 @@ def some_filter(random, order, width):
 def by_parts(model, rows, ticks):
     own = rows[:, :WIDTH] - model.level
     if model.filter:
-        own = model.filter.apply(own)
+        own = whiten(model.filter, own)
     if model.weights is not None:
         own *= model.weights
     if model.shared_filter:
         scores = project(own, model.directions)
-        own -= project(scores - model.shared_filter.apply(scores), model.directions.T)
+        own -= project(scores - whiten(model.shared_filter, scores), model.directions.T)
     if model.dither is not None:
         add_dither(own, ticks, model.dither, model.seed)
     return np.hstack([own, rows[:, WIDTH:]])
