@@ -16,6 +16,7 @@ from gstream_kernels.serialization import encode_object
 from gstream_operators.buckets.bucket_spec import BucketSpec
 from gstream_operators.buckets.coding import coding, last_and_latest
 from gstream_operators.buckets.counts import Counts, narrowest
+from gstream_operators.buckets.declared_order import ADVICE, OUT_OF_ORDER, DeclaredOrder
 from gstream_operators.buckets.feature_spec import FeatureSpec
 from gstream_operators.buckets.grid import as_points
 from gstream_operators.buckets.grouping import Sorting, sorting, stable_order
@@ -59,6 +60,7 @@ class Gate:
     """For a feed, the cutover."""
     before: int | None = None
     """For a file, the cutover."""
+    order: DeclaredOrder | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,10 @@ class Aggregated:
     left_out: pl.DataFrame
     """Bad and late rows, and bad cells: source, position, reason, value, key, and time as it is shown."""
     notes: tuple[str, ...]
+    mark: int | None = None
+    """Under a declared order, the time that the input has reached."""
+    out_of_order: int = 0
+    """Those of the late rows that break it."""
 
 
 def aggregate(
@@ -96,9 +102,17 @@ def aggregate(
         frame = frame.filter(pl.col(TIME) < gate.before)
     overlap = records.frame.height - frame.height
     frame = frame.with_columns(pl.Series(_SLOT, spec.timeline.slots(frame[TIME].to_numpy())))
-    left_out = records.set_aside
+    left_out, mark, notes = records.set_aside, None, records.notes
+    if gate.order is not None:
+        broken, mark = gate.order.judge(frame[TIME].to_numpy(), frame[_SLOT].to_numpy(), spec.timeline)
+        if broken is not None:
+            left_out = pl.concat(
+                [left_out, _describe_late(frame.filter(broken), records.source, plan, OUT_OF_ORDER)]
+            )
+            frame, notes = frame.filter(~broken), (*notes, ADVICE)
+    out_of_order = left_out.height - records.set_aside.height
     if plan.clock != "none" and (late := _late(frame, gate)) is not None:
-        left_out = pl.concat([left_out, _describe_late(frame.filter(late), records.source, plan)])
+        left_out = pl.concat([left_out, _describe_late(frame.filter(late), records.source, plan, LATE)])
         frame = frame.filter(~late)
     tally = RowCounts(
         used=frame.height,
@@ -136,7 +150,9 @@ def aggregate(
         labels=list(labels.items()),
         tally=tally,
         left_out=_with_shown_times(left_out, plan),
-        notes=records.notes + _counter_notes(plan, partials, tail),
+        notes=notes + _counter_notes(plan, partials, tail),
+        mark=mark,
+        out_of_order=out_of_order,
     )
 
 
@@ -176,7 +192,7 @@ def _late(frame: pl.DataFrame, gate: Gate) -> pl.Series | None:
     return late if late.any() else None
 
 
-def _describe_late(rows: pl.DataFrame, source: str, plan: ReadPlan) -> pl.DataFrame:
+def _describe_late(rows: pl.DataFrame, source: str, plan: ReadPlan, reason: str) -> pl.DataFrame:
     """Late rows as they are kept: each whole record, as JSON, under the user's own column names."""
     request = plan.request
     names = dict(zip(LABELS, request.labels, strict=False))
@@ -193,7 +209,7 @@ def _describe_late(rows: pl.DataFrame, source: str, plan: ReadPlan) -> pl.DataFr
         record |= {name: row[column] for column, name in names.items()}
         record |= {name: x for name, x in zip(features, row.get(wide, ()), strict=False) if not math.isnan(x)}
         values.append(json.dumps(record, ensure_ascii=False, default=str))
-    return left_out_rows(rows, source, pl.lit(LATE), pl.lit(pl.Series(values)))
+    return left_out_rows(rows, source, pl.lit(reason), pl.lit(pl.Series(values)))
 
 
 def _with_shown_times(left_out: pl.DataFrame, plan: ReadPlan) -> pl.DataFrame:

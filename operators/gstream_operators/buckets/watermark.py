@@ -35,7 +35,7 @@ class Watermark:
         """How long a row may be there before it is heard. Quiet and silence must last that much longer."""
         self._agreed = NEVER if agreed is None else agreed
         self._timeline = timeline
-        self._lateness = lateness
+        self.lateness = lateness
         self._keyed = keyed
         self._now = now
         self._started = self._last_heard = now()
@@ -49,7 +49,7 @@ class Watermark:
     @property
     def reach(self) -> int:
         """How far behind the watermark a row can be, and still be on time."""
-        return self._lateness + (self._timeline.bucket.length if self._timeline.bucket else 0)
+        return self.lateness + (self._timeline.bucket.length if self._timeline.bucket else 0)
 
     def hear(
         self,
@@ -83,12 +83,17 @@ class Watermark:
 
         Unless all input has been read, a key is given a few seconds before it counts as quiet.
         """
+        self._agreed = self.agreed_for_now(all_read=all_read)
+        return self._agreed
+
+    def agreed_for_now(self, *, all_read: bool) -> int:
+        """The same, without holding the watermark to it."""
         keys = self._keys[self._keys["latest"] > NEVER]
         recently = self._now() + (1 if all_read else -QUIET_SECONDS - self.unseen_seconds)
         # At first a lone key waits, since others may yet show that its clock is fast.
         if len(keys) > (self._keyed and self._started > recently):
             talking = (keys["second"] > recently) | (self._rows - keys["row"] < max(QUIET_ROWS, len(keys)))
-            self._agreed = max(self._agreed, _consensus(keys["latest"]), _consensus(keys["latest"][talking]))
+            return max(self._agreed, _consensus(keys["latest"]), _consensus(keys["latest"][talking]))
         return self._agreed
 
     def advance(self, *, all_read: bool) -> None:
@@ -101,7 +106,7 @@ class Watermark:
 
     def first_slot_open_at(self, time: int) -> int:
         # Unless rows merge, one at the watermark need not wait: later rows of that time simply follow it.
-        return self._timeline.slot(time - self._lateness) + (not self._timeline.merges)
+        return self._timeline.slot(time - self.lateness) + (not self._timeline.merges)
 
     def listen(self) -> None:
         """Count silence from now."""
@@ -110,13 +115,13 @@ class Watermark:
     def first_slot_open_in_silence(self, latest: int) -> int:
         """The input's silence has closed the slots before this one. `latest` is the latest record's time."""
         timeline, silence = self._timeline, self._now() - self._last_heard - self.unseen_seconds
-        wait = (self._lateness + (timeline.bucket.length if timeline.bucket else 0)) * timeline.has_dates
+        wait = (self.lateness + (timeline.bucket.length if timeline.bucket else 0)) * timeline.has_dates
         if silence < max(LEAST_SILENCE_SECONDS, wait / SECOND) or any(self._behind.values()):
             return NEVER
         if self.time == NEVER or not timeline.has_dates or not timeline.bucket:
             return timeline.slot(latest) + 1
         # Event time is taken to have passed as fast as real time, so a fast key's rows wait their turn.
-        presumed = timeline.slot(self.time + int(silence * SECOND) - self._lateness)
+        presumed = timeline.slot(self.time + int(silence * SECOND) - self.lateness)
         return min(timeline.slot(latest) + 1, max(timeline.slot(self.time) + 1, presumed))
 
     def _held_by_partitions(self, agreed: int) -> int:

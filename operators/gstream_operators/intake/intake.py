@@ -1,7 +1,8 @@
 """Taking pieces of input into the run: each in one transaction, with the position of its source.
 
 A backfill stages all its pieces first and adopts them together, because a stray date shows only against
-the dates of all files. Live input is admitted piece by piece.
+the dates of all files. One in time order adopts them as it goes, when `eras.py` allows. Live input is
+admitted piece by piece.
 """
 
 import sys
@@ -17,10 +18,12 @@ from gstream_kernels.errors import InputError
 from gstream_operators.allocator import keep_freed_memory
 from gstream_operators.buckets.aggregate import LATE, Aggregated, Gate, aggregate
 from gstream_operators.buckets.bucket_spec import BucketSpec
+from gstream_operators.buckets.declared_order import DeclaredOrder
 from gstream_operators.buckets.timeline import NEVER
 from gstream_operators.buckets.watermark import Watermark
 from gstream_operators.formats.csv_block import SECOND_TABLE
 from gstream_operators.intake.cutover import Cutover
+from gstream_operators.intake.ordered_backfill import OrderedBackfill
 from gstream_operators.intake.rewrites import Rewrites, can_be_rewritten, ending_of
 from gstream_operators.options.durations import SECOND
 from gstream_operators.records.outlying_dates import Calendar, StrayGate, Strays
@@ -92,16 +95,16 @@ class Intake:
         self._store, self._checkpoint = store, store.checkpoint
         self._plan, self._spec, self._limits, self._note = plan, spec, limits, note
         stored = store.database.fact("calendar")
-        self._calendar = Calendar.from_json(stored) if stored else Calendar()
+        self.calendar = Calendar.from_json(stored) if stored else Calendar()
         self._stray_gate: StrayGate | None = None
         self._notes: set[str] = set()
 
-    def reader(self, strays: Strays | None = None) -> Reader:
-        gate = self._store.streams.gate(before=self._checkpoint.cutover)
+    def reader(self, strays: Strays | None = None, order: DeclaredOrder | None = None) -> Reader:
+        gate = replace(self._store.streams.gate(before=self._checkpoint.cutover), order=order)
         return Reader(self._plan, self._spec, gate, self.watermark.reach, strays)
 
     def stage(
-        self, number: int, piece: Piece, read: PieceRead, *, has_strays: bool, is_rewrite: bool
+        self, number: int, piece: Piece, read: PieceRead, *, is_reusable: bool, is_rewrite: bool
     ) -> None:
         aggregated, calendar, ending = read
         if self._store.streams.beyond_cap(aggregated.keys, self._limits.keys):
@@ -112,7 +115,7 @@ class Intake:
         with self._store.transaction():
             self._discard(range(number, number + 1))
             receipt = self._keep(number, aggregated)
-            self._store.receipts.stage(number, piece.bookmark, receipt, calendar, reusable=not has_strays)
+            self._store.receipts.stage(number, piece.bookmark, receipt, calendar, reusable=is_reusable)
             self._keep_ending(number, piece, ending, is_rewrite)
 
     def unstage_from(self, number: int) -> None:
@@ -123,23 +126,34 @@ class Intake:
         """The stray dates among all that is staged, and the pieces that hold any."""
         receipts = self._store.receipts
         calendars = (calendar for _, calendar in receipts.staged_calendars())
-        strays = reduce(Calendar.merge, calendars, self._calendar).strays(self._plan)
+        strays = reduce(Calendar.merge, calendars, self.calendar).strays(self._plan)
         return strays, {piece for piece, part in receipts.staged_calendars() if strays.touches(part)}
 
     def adopt(self, *, all_read: bool) -> None:
         """Make what is staged part of the run, unless it shows that the settings cannot be meant."""
-        receipts = self._store.receipts
         with self._store.transaction():
-            for bookmark, receipt in receipts.staged():
-                self._checkpoint.pieces += 1
-                self._count(receipt, None)
-                receipts.mark(bookmark)
-                if bookmark is not None:
-                    self.rewrites.tidy(bookmark.path, bookmark.id)
-            self._remember(calendar for _, calendar in receipts.staged_calendars())
-            receipts.clear_staged()
-            self.refuse_nonsense(all_read=all_read)
-            self.advance(all_read=True)
+            self.take_staged()
+            self.end_files(all_read=all_read)
+
+    def take_staged(self) -> None:
+        """Call inside a transaction."""
+        receipts, versions = self._store.receipts, {}
+        for bookmark, receipt in receipts.staged():
+            self._checkpoint.pieces += 1
+            self._count(receipt, None)
+            receipts.mark(bookmark)
+            if bookmark is not None:
+                versions[bookmark.path] = bookmark.id
+        for path, version in versions.items():
+            self.rewrites.tidy(path, version)
+        self._remember(calendar for _, calendar in receipts.staged_calendars())
+        receipts.clear_staged()
+
+    def end_files(self, *, all_read: bool) -> None:
+        """Call in the transaction that takes the last of them."""
+        OrderedBackfill.forget(self._store.database)
+        self.refuse_nonsense(all_read=all_read)
+        self.advance(all_read=True)
 
     def admit(self, records: Records, bookmark: Bookmark | None, is_feed: Callable[[str], bool]) -> None:
         """Call inside a transaction. Rows of doubtful date may be held back, and come with later ones."""
@@ -229,13 +243,17 @@ class Intake:
         if self._spec.fills_gaps and checkpoint.earliest is not None and checkpoint.latest is not None:
             timeline = self._spec.timeline
             first = timeline.slot(checkpoint.earliest) if checkpoint.until is None else checkpoint.until
-            buckets = (until - first) * self._store.streams.alive
-            if buckets > max(self._limits.buckets, _BUCKETS_PER_ROW * tally.used):
+            if buckets := self.excess_buckets(until - first, tally.used):
                 dates = " to ".join(map(self._plan.format_time, (checkpoint.earliest, checkpoint.latest)))
                 raise InputError(
                     f"--every would make {buckets:,} buckets from {tally.used:,} rows, dated {dates}. Give a "
                     "longer --every, narrow the dates with --since and --until, or raise --max-buckets."
                 )
+
+    def excess_buckets(self, slots: int, rows: int) -> int:
+        """The buckets that so many slots make, if they are too many for the rows, and otherwise 0."""
+        buckets = slots * self._store.streams.alive * self._spec.fills_gaps
+        return buckets if buckets > max(self._limits.buckets, _BUCKETS_PER_ROW * rows) else 0
 
     def _admit(self, records: Records, is_feed: bool) -> None:
         checkpoint, streams = self._checkpoint, self._store.streams
@@ -326,14 +344,14 @@ class Intake:
             self._checkpoint.shown_times[name] = self._plan.format_time(time) if dated else time
 
     def _remember(self, calendars: Iterable[Calendar]) -> None:
-        self._calendar = reduce(Calendar.merge, calendars, self._calendar)
-        self._store.database.set_fact("calendar", self._calendar.to_json())
+        self.calendar = reduce(Calendar.merge, calendars, self.calendar)
+        self._store.database.set_fact("calendar", self.calendar.to_json())
 
     def _gate(self) -> StrayGate:
         if self._stray_gate is None:
             held = self._store.database.fact("held")
             self._stray_gate = (
-                StrayGate.from_bytes(self._plan, held) if held else StrayGate(self._plan, self._calendar)
+                StrayGate.from_bytes(self._plan, held) if held else StrayGate(self._plan, self.calendar)
             )
         return self._stray_gate
 

@@ -2,10 +2,11 @@
 
 import json
 import os
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from tokenize import TokenError
 from typing import Any
 
@@ -16,6 +17,7 @@ from gstream_kernels.errors import InputError
 from gstream_operators.filesystem.bookmarks import HEAD_BYTES, TAIL_BYTES, Bookmark, fingerprint
 from gstream_operators.filesystem.decoding import FileBytes, open_bytes
 from gstream_operators.filesystem.listing import InputFile
+from gstream_operators.filesystem.row_groups import group_ends
 from gstream_operators.formats import xlsx
 from gstream_operators.formats.arrow import (
     FrameRows,
@@ -61,6 +63,8 @@ class Cutting:
     growing: bool = False
     takes_new_columns: bool = False
     """Whether columns beyond the wanted ones may be read too."""
+    finer_bytes: int | None = None
+    """A smaller size for the pieces of those files that can be cut at any line or row group."""
 
     @property
     def needed(self) -> tuple[str, ...] | None:
@@ -122,6 +126,11 @@ class TextFile:
         self._cutting = cutting
         self._head_prints: dict[int, str] = {}
 
+    @property
+    def can_seek(self) -> bool:
+        """Whether going on from a bookmark needs no reading of all that lies before it."""
+        return self._seekable
+
     @cached_property
     def _head(self) -> bytes:
         with open_bytes(self.source, self._cutting.options) as content:
@@ -166,7 +175,7 @@ class TextFile:
             if after.dialect is not None:
                 cutter.dialect = Dialect.from_dict(after.dialect)
         with open_bytes(source, cutting.options) as content:
-            head, tail, chunks = self._skip(content, offset, cutting.piece_bytes)
+            head, tail, chunks = self._skip(content, offset, cutting.finer_bytes or cutting.piece_bytes)
             counted = content.consumed if self._seekable else 0
             for chunk, last in _with_last(_joined_if_wide(chunks, cutter)):
                 taken, block = cutter.take(chunk, final=last and complete)
@@ -209,6 +218,18 @@ def _with_last(chunks: Iterable[bytes]) -> Iterator[tuple[bytes, bool]]:
     yield held, True
 
 
+def _edges(start: int, total: int, group_ends: list[int], usual: int, most: int) -> Iterator[int]:
+    """Where a table is cut. A row group that is cut through is decoded twice, so only a long one is."""
+    yield start
+    while start < total:
+        first, after = bisect_right(group_ends, start), bisect_right(group_ends, start + usual)
+        if first < len(group_ends):
+            start = min(group_ends[max(first, after - 1)], start + most, total)
+        else:
+            start = min(start + usual, total)
+        yield start
+
+
 class TableFile:
     """A file or object that is written once, whole. Its bookmark counts rows."""
 
@@ -217,6 +238,10 @@ class TableFile:
         self._format = format
         self._cutting = cutting
         self._fingerprint = fingerprint(source.identity.encode()) if source.remote else self._digest()
+
+    @property
+    def can_seek(self) -> bool:
+        return self._format in ("parquet", "arrow", "npy") and not self._is_arrow_stream()
 
     def _digest(self) -> str:
         with open(self.source.path, "rb") as file:
@@ -262,8 +287,11 @@ class TableFile:
                 table = scan_table(source, format)
                 rows = cutting.rows(row_width(table))
                 total = table.select(pl.len()).collect().item()
-            for first in range(start, total, rows):
-                end = min(first + rows, total)
+            groups = group_ends(source) if format == "parquet" and cutting.width else []  # Not for a sample.
+            finer = (
+                cutting.finer_bytes * total // source.size if cutting.finer_bytes and source.size else rows
+            )
+            for first, end in pairwise(_edges(start, total, groups, max(1, min(finer, rows)), rows)):
                 yield TableSlice(source, format, first, end - first, cutting.needed), end, end / total
 
     def _text(

@@ -1,8 +1,8 @@
 """Cuts a run's inputs into bounded pieces, leaving out what its bookmarks say has been read."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -36,15 +36,17 @@ def pieces(
     Store each piece's bookmark under its id together with its rows. To follow a folder, call this again and
     again with `growing`, which leaves a half-written line or file for a later call.
     """
-    wanted = tuple(name for name in plan.wanted if name != PATH_KEY)
-    cutting = Cutting(
-        wanted=wanted,
+    return cut(expand(inputs), cutting_for(plan, growing), bookmarks or {})
+
+
+def cutting_for(plan: ReadPlan, growing: bool) -> Cutting:
+    return Cutting(
+        wanted=tuple(name for name in plan.wanted if name != PATH_KEY),
         options=plan.options,
         width=plan.width,
         growing=growing,
         takes_new_columns=plan.takes_new_columns,
     )
-    return cut(expand(inputs), cutting, bookmarks or {})
 
 
 def expand(inputs: Sequence[Input]) -> list[Any]:
@@ -60,6 +62,37 @@ def expand(inputs: Sequence[Input]) -> list[Any]:
 
 def cut(items: Sequence[Any], cutting: Cutting, bookmarks: Mapping[str, Bookmark]) -> Iterator[Piece]:
     """Where faults are outlasted, a bad file ends in a piece that raises as it is loaded."""
+    for each in unread_items(items, cutting, bookmarks):
+        yield from each.pieces(cutting)
+
+
+@dataclass(frozen=True)
+class Unread:
+    """A file, frame or piece that may hold unread rows."""
+
+    place: int
+    """Among all the items."""
+    item: Any
+    after: Bookmark | None = None
+    fault: BaseException | None = None
+
+    def pieces(self, cutting: Cutting) -> Generator[Piece, None, None]:
+        item = self.item
+        if isinstance(item, Piece):
+            yield item
+        elif not isinstance(item, InputFile):
+            yield from _cut_frame(item, cutting)
+        else:
+            with FileFault() as fault:
+                if self.fault is not None:
+                    raise self.fault
+                for piece in open_file(item, cutting).pieces(self.after):
+                    yield replace(piece, file=item)
+            if fault.error is not None:
+                yield from _after_a_fault(item, fault.error, cutting)
+
+
+def unread_items(items: Sequence[Any], cutting: Cutting, bookmarks: Mapping[str, Bookmark]) -> list[Unread]:
     opened = cache(lambda source: open_file(source, cutting))
     faults: dict[InputFile, BaseException] = {}
 
@@ -73,28 +106,19 @@ def cut(items: Sequence[Any], cutting: Cutting, bookmarks: Mapping[str, Bookmark
             faults[source] = fault.error
         return False
 
-    def cut_file(source: InputFile) -> Iterator[Piece]:
-        if source in faults:
-            raise faults[source]
-        for piece in opened(source).pieces(unread[source]):
-            yield replace(piece, file=source)
-
     sources = [item for item in items if isinstance(item, InputFile) and (item.size or item.remote)]
     unread = dict(unread_files(sources, bookmarks.values(), continues))
     paths_read = cache(lambda: {bookmark.path for bookmark in bookmarks.values()})
-    for item in items:
-        if isinstance(item, Piece):
-            yield item
-        elif not isinstance(item, InputFile):
-            yield from _cut_frame(item, cutting)
+    found = []
+    for place, item in enumerate(items):
+        if not isinstance(item, InputFile):
+            found.append(Unread(place, item))
         elif item in unread:
-            with FileFault() as fault:
-                yield from cut_file(item)
-            if fault.error is not None:
-                yield from _after_a_fault(item, fault.error, cutting)
+            found.append(Unread(place, item, unread[item], faults.get(item)))
         # An empty file under a name that has been read is a log, just rotated.
         elif cutting.outlasts_faults and not (item.size or item.remote or item.identity in paths_read()):
-            yield from _after_a_fault(item, Unfinished(f"{item.name} is empty."), cutting)
+            found.append(Unread(place, item, fault=Unfinished(f"{item.name} is empty.")))
+    return found
 
 
 def _after_a_fault(source: InputFile, error: BaseException, cutting: Cutting) -> Iterator[Piece]:

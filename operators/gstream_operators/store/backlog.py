@@ -5,7 +5,7 @@ rows before some slot, and the log of steps only points at them. So input can co
 size, and a restart sends the shards exactly what they were sent before.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from gstream_operators.buckets.partials import Partials
@@ -82,6 +82,25 @@ class Backlog:
 
     def discard(self, pieces: range) -> None:
         self._delete([block for block in self._open.values() if block.piece in pieces])
+
+    def renumber(self, pieces: Mapping[int, int]) -> None:
+        """Give the open rows of some pieces another place in the order of input."""
+        blocks = [block for block in self._open.values() if block.piece in pieces]
+        for block in blocks:
+            block.piece = pieces[block.piece]
+        self._database.executemany(
+            "UPDATE blocks SET piece = ? WHERE block = ?", [(block.piece, block.number) for block in blocks]
+        )
+
+    def waiting_before(self, until: int) -> tuple[float, float]:
+        """About how many open rows there are before a slot, and their bytes."""
+        rows = size = 0.0
+        for block in self._open.values():
+            if block.next_slot < until:
+                share = min(1.0, (until - block.next_slot) / (block.last_slot + 1 - block.next_slot))
+                rows += (count := share * (block.rows - block.taken))
+                size += count * block.size / block.rows
+        return rows, size
 
     def discard_tail(self, time: int) -> bool:
         """Drop the files' rows at this time. False if a step has taken them already."""

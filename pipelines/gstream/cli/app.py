@@ -42,13 +42,14 @@ def with_every_setting(command: Callable[..., None]) -> Callable[..., None]:
     parameters = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
     groups: dict[str, Group] = {}
     for group, each in declared():
-        kind: Any = bool if each.type is bool else list[str] if takes_list(each) else str
+        is_switch = each.type in (bool, bool | None)
+        kind: Any = bool if is_switch else list[str] if takes_list(each) else str
         option = Parameter(
             name=option_name(each.name),
             help=help_text(each),
             metavar="VALUE",
             group=groups.setdefault(group.name, Group(group.title, sort_key=len(groups) + 1)),
-            negative=f"--no-{option_name(each.name)[2:]}" if each.type is bool else (),
+            negative=f"--no-{option_name(each.name)[2:]}" if is_switch else (),
             allow_leading_hyphen=each.name in ("bounds", "null_values", "where"),
             json_list=False,
         )

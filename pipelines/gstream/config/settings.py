@@ -81,6 +81,11 @@ class RunOptions:
         "a database.",
     )
     lateness: str = setting("0", "How long a bucket waits for stragglers, such as 5m.")
+    ordered: bool | None = setting(
+        None,
+        "Each input is in time order, give or take --lateness, so detect as it is read. --no-ordered reads "
+        "all first. Default: as Parquet's statistics show.",
+    )
     input_timeout: str | None = setting(
         None,
         "Tell the sinks when a live run has had no row for this long, such as 10m, or off. "

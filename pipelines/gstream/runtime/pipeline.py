@@ -3,8 +3,8 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from gstream.runtime.coordinator import Coordinator
 from gstream.runtime.health import Health
 from gstream.runtime.input_stop import InputStop
 from gstream.runtime.observer import Notes, Observer, Stop, StoppedError
+from gstream.runtime.reading.detection import Detection
 from gstream.runtime.reading.file_watch import POLL_SECONDS
 from gstream.runtime.reading.inputs import Inputs, Reading
 from gstream.runtime.resume import open_run
@@ -27,6 +28,7 @@ from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.silence import warm_up as silence
 from gstream_operators.alarms.labels import Labeller
 from gstream_operators.concurrency import in_background, together
+from gstream_operators.intake.ordered_backfill import StartOver
 from gstream_operators.shards.shard import Shard
 from gstream_operators.sinks.dispatcher import Dispatcher
 from gstream_operators.sinks.exporter import Metrics, serve_metrics
@@ -54,6 +56,19 @@ async def run(
 
     A `shard` takes the usual one's place in a run without Ray.
     """
+    with suppress(StartOver):  # It happens once at most: the second backfill trusts no order.
+        return await _run(inputs, keywords, observer, stop, durable, shard)
+    return await _run(inputs, keywords, observer, stop, durable, shard)
+
+
+async def _run(
+    inputs: Sequence[Any],
+    keywords: Mapping[str, Any],
+    observer: Observer,
+    stop: Stop,
+    durable: bool,
+    shard: Shard | None,
+) -> Summary:
     with open_run(inputs, keywords, durable=durable) as (inputs, settings, store):
         sources = Inputs(inputs, settings, store, observer)
         delivery = Dispatcher(
@@ -100,18 +115,28 @@ async def _perform(
         coordinator = Coordinator(store, pool, labeller, delivery, observer)
         run_rule = RunRule(settings, store, observer, stop, notes)
 
-        async def calibrate() -> None:
-            coordinator.begin(*await run_rule.settle(reading.spec.timeline, compiled, workers.map_jobs))
+        is_calibrated = False
 
-        if resumed := store.checkpoint.step > 0:
+        async def calibrate() -> None:
+            nonlocal is_calibrated
+            if not is_calibrated:
+                timeline, is_calibrated = reading.spec.timeline, True
+                coordinator.begin(
+                    *await run_rule.settle(timeline, detection.spacing, compiled, workers.map_jobs)
+                )
+
+        async def detect(until: int, progress: Callable[[int, int], None] | None = None) -> None:
+            await calibrate()
+            run_rule.check_budget()
+            await coordinator.advance(until, progress)
+
+        # Actors take seconds to start, so they do that during the reading. One each must wait for the count.
+        detection = Detection(store, detect, None if settings.run.workers == "per-stream" else pool.place)
+        if store.checkpoint.step > 0:
             await calibrate()
             await coordinator.restore()
-        # Actors take seconds to start, so they do that during the reading. One each must wait for the count.
-        await reading.read_history(workers, None if settings.run.workers == "per-stream" else pool.place)
-        if not resumed:
-            await calibrate()
-        run_rule.check_budget()
-        await coordinator.advance(reading.end_of_history(), partial(observer.progress, "Detecting"))
+        await reading.read_history(workers, detection)
+        await detect(reading.end_of_history(), partial(observer.progress, "Detecting"))
 
         if settings.run.live:
             await _follow(store, reading, coordinator, run_rule, observer, stop)

@@ -39,7 +39,7 @@ FIXED = (
 REMEMBERED = (
     FIXED
     | _MAY_CHANGE
-    | {"notify", "keep", "lateness", "max_keys", "max_buckets", "query", "input_timeout"}
+    | {"notify", "keep", "lateness", "ordered", "max_keys", "max_buckets", "query", "input_timeout"}
     | {each.name for group, each in declared() if group.name == "reading"}
 )
 """Nothing here can hold a secret."""

@@ -72,15 +72,19 @@ class RunRule:
     async def settle(
         self,
         timeline: Timeline,
+        spacing: float | None,
         compiled: asyncio.Future[None],
         map_jobs: Callable[..., Iterable[Any]] | None,
     ) -> tuple[Tunings, Rule, Table | None]:
-        """Call once the first run's files have shown how many streams share the budget."""
+        """Call once the first run's files have shown how many streams share the budget.
+
+        `spacing` is the time between a key's rows, if not all the rows that tell it are in the store.
+        """
         rule, database = draft_rule(self._settings), self._store.database
         if self._store.checkpoint.keeps_ungraded_rule:
             rule = rule.ungraded()
         tunings, self._streams_in_budget = settle_tunings(
-            self._settings, rule, timeline, self._store, self._observer.warn
+            self._settings, rule, timeline, self._store, self._observer.warn, spacing
         )
         rule = tuned(rule, tunings.eras[-1].usual)
         if not (await asyncio.wait([compiled], timeout=_QUICK_START_SECONDS))[0]:

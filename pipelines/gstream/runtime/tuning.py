@@ -23,12 +23,17 @@ _BUDGET = ("arl", "false_alarms", "expected_streams")
 
 
 def settle_tunings(
-    settings: Settings, rule: Rule, timeline: Timeline, store: Store, tell: Callable[[str], None]
+    settings: Settings,
+    rule: Rule,
+    timeline: Timeline,
+    store: Store,
+    tell: Callable[[str], None],
+    spacing: float | None,
 ) -> tuple[Tunings, int | None]:
     """All that the run has had, and how many streams share its budget. A new one holds from the next slot."""
     database, until = store.database, store.checkpoint.until
     facts = json.loads(database.fact("rule") or "{}")
-    budgets = _Budgets(store, rule, facts.get("budgets", {}))
+    budgets = _Budgets(store, rule, facts.get("budgets", {}), spacing)
     arl, streams = budgets.settle(settings, None)
     overrides = []
     for pattern, names, own in settings.overridden():
@@ -107,8 +112,8 @@ def _silence(settings: Settings, timeline: Timeline) -> float:
 class _Budgets:
     """A budget's run length is worked out when it is first given, and then stays as keys come and go."""
 
-    def __init__(self, store: Store, rule: Rule, earlier: Mapping[str, Any]) -> None:
-        self._store, self._rule, self._earlier = store, rule, earlier
+    def __init__(self, store: Store, rule: Rule, earlier: Mapping[str, Any], spacing: float | None) -> None:
+        self._store, self._rule, self._earlier, self._spacing = store, rule, earlier, spacing
         self.settled: dict[str, tuple[float, int | None]] = {}
 
     def settle(self, settings: Settings, pattern: str | None) -> tuple[float, int | None]:
@@ -148,6 +153,8 @@ class _Budgets:
         )
         if bucket := settings.observations.bucket:
             spacing = float(bucket.length)
+        elif self._spacing:
+            spacing = self._spacing
         elif span:
             spacing = span * self._store.streams.alive / checkpoint.tally.used
         else:

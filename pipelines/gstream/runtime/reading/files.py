@@ -33,6 +33,15 @@ class _Parsed(NamedTuple):
     ending: bytes | None
 
 
+Fetched = PieceRead | _Parsed | BaseException
+
+
+class Summed(NamedTuple):
+    piece: Piece
+    read: PieceRead
+    is_rewrite: bool = False
+
+
 class FileReading:
     """A live run sets a bad file aside from its first bad piece on. Any other run stops there."""
 
@@ -58,32 +67,18 @@ class FileReading:
         number, done = self._store.checkpoint.pieces, 0
         failed: set[InputFile] = set()
 
-        async def read_if_needed(numbered: tuple[int, Piece]) -> PieceRead | _Parsed | BaseException | None:
+        async def read_if_needed(numbered: tuple[int, Piece]) -> Fetched | None:
             place, piece = numbered
             if place not in again and receipts.is_staged(place, piece.bookmark):
                 return None
-            with self._outlasting(piece) as fault:
-                if self._intake.rewrites.is_suspect(piece) or isinstance(piece.content, Unreadable):
-                    return await asyncio.to_thread(self._parse, reader, piece)
-                result = await workers.read(reader, piece)
-                if result.aggregated.tally.bad == result.aggregated.tally.read and self._may_be_foreign(
-                    piece
-                ):
-                    await asyncio.to_thread(self._parse, reader, piece)
-                return result
-            return fault.error
+            return await self.fetch(workers, reader, piece)
 
         unread = from_thread(enumerate(self._unread_pieces(files), number))
         async with aclosing(map_ahead(read_if_needed, unread, workers.readers)) as results:
             async for (_, piece), result in results:
-                if isinstance(result, BaseException) and piece.file and piece.file not in failed:
-                    self._quarantine.set_aside(piece.file, result)
-                    failed.add(piece.file)
-                if piece.file in failed:  # The piece keeps its number, and moves no bookmark.
-                    blank = Piece(piece.source, None)
-                    await self._stage(number, blank, reader(blank), reader, has_strays=False)
-                elif isinstance(result, PieceRead | _Parsed):
-                    await self._stage(number, piece, result, reader, has_strays=number in again)
+                if result is not None or piece.file in failed:
+                    summed = await self.sum_up(number, piece, result, reader, failed)
+                    self.keep(number, summed, is_reusable=number not in again)
                 if after_each_piece:
                     after_each_piece()
                 number, done = number + 1, done + piece.size
@@ -91,20 +86,48 @@ class FileReading:
         if number > self._store.checkpoint.pieces:
             self._observer.progress(task, 1, 1)
         self._intake.unstage_from(number)
+        self.note_all_read()
+
+    async def fetch(self, workers: Workers, reader: Reader, piece: Piece) -> Fetched:
+        """The part of reading a piece that need not wait for those before it."""
+        with self._outlasting(piece) as fault:
+            if self._intake.rewrites.is_suspect(piece) or isinstance(piece.content, Unreadable):
+                return await asyncio.to_thread(self._parse, reader, piece)
+            result = await workers.read(reader, piece)
+            if result.aggregated.tally.bad == result.aggregated.tally.read and self._may_be_foreign(piece):
+                await asyncio.to_thread(self._parse, reader, piece)
+            return result
+        assert fault.error is not None
+        return fault.error
+
+    async def sum_up(
+        self, number: int, piece: Piece, fetched: Fetched | None, reader: Reader, failed: set[InputFile]
+    ) -> Summed:
+        """The rest of it, in the piece's turn. A file that is set aside is added to `failed`."""
+        if isinstance(fetched, BaseException) and piece.file and piece.file not in failed:
+            self._quarantine.set_aside(piece.file, fetched)
+            failed.add(piece.file)
+        if piece.file in failed:  # The piece keeps its number, and moves no bookmark.
+            blank = Piece(piece.source, None)
+            return Summed(blank, reader(blank))
+        if isinstance(fetched, _Parsed):
+            new = self._intake.rewrites.without_repeats(number, piece, fetched.records)
+            read = await asyncio.to_thread(reader.sum_up, new, fetched.ending)
+            return Summed(piece, read, is_rewrite=new is not fetched.records)
+        assert isinstance(fetched, PieceRead)
+        return Summed(piece, fetched)
+
+    def keep(self, number: int, summed: Summed, *, is_reusable: bool) -> None:
+        """Stage it. A run that resumes need not read a reusable piece again."""
+        self._intake.stage(
+            number, summed.piece, summed.read, is_reusable=is_reusable, is_rewrite=summed.is_rewrite
+        )
+        self._release_if_whole(summed.piece)
+
+    def note_all_read(self) -> None:
         if not self._live:  # It would have stopped at any file that is still there, and bad.
             for remote in False, True:
                 self._quarantine.forget_all_but((), remote=remote)
-
-    async def _stage(
-        self, number: int, piece: Piece, result: PieceRead | _Parsed, reader: Reader, *, has_strays: bool
-    ) -> None:
-        is_rewrite = False
-        if isinstance(result, _Parsed):
-            new = self._intake.rewrites.without_repeats(number, piece, result.records)
-            is_rewrite = new is not result.records
-            result = await asyncio.to_thread(reader.sum_up, new, result.ending)
-        self._intake.stage(number, piece, result, has_strays=has_strays, is_rewrite=is_rewrite)
-        self._release_if_whole(piece)
 
     async def admit(self, files: Sequence[Any], *, remote: bool) -> bool:
         """Take in what is new in them, and say whether there was any."""

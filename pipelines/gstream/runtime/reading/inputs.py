@@ -10,15 +10,19 @@ from typing import Any
 from gstream.config.settings import Settings
 from gstream.runtime.health import Health
 from gstream.runtime.observer import Observer
+from gstream.runtime.reading.census import needs_census
+from gstream.runtime.reading.detection import Detection
 from gstream.runtime.reading.feed_queue import Arrivals, FeedQueue
 from gstream.runtime.reading.file_watch import POLL_SECONDS, DiskWatch, StoreWatch, is_path
 from gstream.runtime.reading.files import FileReading
+from gstream.runtime.reading.in_order import NEEDS_COUNT, InOrder
 from gstream.runtime.reading.planning import first_plan, stored_plan
 from gstream.runtime.tuning import check_against_clock
 from gstream.runtime.workers import Workers
 from gstream_kernels.errors import InputError
 from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_operators.buckets.bucket_spec import BucketSpec
+from gstream_operators.buckets.declared_order import ADVICE
 from gstream_operators.buckets.watermark import QUIET_SECONDS, Watermark
 from gstream_operators.filesystem.listing import is_url
 from gstream_operators.intake.intake import Intake, Limits
@@ -85,7 +89,7 @@ class Inputs:
             if not self.has_feed and checkpoint.cutover is None:
                 raise InputError("--cutover divides records between files and a feed, and no feed is given.")
             intake.cutover.set_cutover(settings.run.cutover)
-        return Reading(self, plan, spec, intake)
+        return Reading(self, plan, spec, intake, note)
 
     async def _plan_from_first_rows(self, rule: Rule) -> ReadPlan:
         settings = self.settings
@@ -124,8 +128,11 @@ class Inputs:
 
 
 class Reading:
-    def __init__(self, sources: Inputs, plan: ReadPlan, spec: BucketSpec, intake: Intake) -> None:
-        self.plan, self.spec, self.intake = plan, spec, intake
+    def __init__(
+        self, sources: Inputs, plan: ReadPlan, spec: BucketSpec, intake: Intake, note: Callable[[str], None]
+    ) -> None:
+        self.plan, self.spec, self.intake, self._note = plan, spec, intake, note
+        self._late_at_first = sources.store.checkpoint.tally.late
         self._sources, self._store, self._observer = sources, sources.store, sources.observer
         self._live = sources.settings.run.live
         self._health, self._objects = sources.health, sources.objects
@@ -149,19 +156,18 @@ class Reading:
         slot = self.first_open_slot()
         return slot if self._news_from is None else min(slot, self._news_from)
 
-    async def read_history(self, workers: Workers, after_each_piece: Callable[[], None] | None) -> None:
-        """Take in the files as they are now, and each feed's history. Unless the run is live, that is all."""
+    async def read_history(self, workers: Workers, detection: Detection) -> None:
+        """Take in the files as they are now, and each feed's history. Unless the run is live, that is all.
+
+        What is known to be in time order is detected on the way.
+        """
         checkpoint, intake, has_feed = self._store.checkpoint, self.intake, self._sources.has_feed
         meets_feed = has_feed and checkpoint.pieces and checkpoint.cutover is checkpoint.feed_earliest is None
         if checkpoint.mode == "live" and not meets_feed:
             intake.unstage_from(checkpoint.pieces)  # The run was live when it stopped, and simply follows on.
         else:
-            stage = partial(self._files.stage, self._sources.files, workers)
-            await self._objects.persist(partial(stage, None, set(), after_each_piece))
-            strays, touched = intake.strays()
-            if touched:
-                await self._objects.persist(partial(stage, strays, touched, None))
-            intake.adopt(all_read=not (self._live or has_feed))
+            if not await self._objects.persist(partial(self._read_in_order, workers, detection)):
+                await self._read_in_any_order(workers, detection)
             self._sources.disk.forget_frames()
         if has_feed:
             intake.cutover.default_cutover()
@@ -169,10 +175,11 @@ class Reading:
             while not self.ended:
                 await self._admit(await self._sources.feeds.take(POLL_SECONDS))
                 self._observer.progress("Reading the feed", checkpoint.tally.read, None)
+                await self._detect_feed(detection)
             intake.end_input(is_from_feed)
             intake.refuse_nonsense(all_read=True)
         else:
-            await self._read_retained()
+            await self._read_retained(detection)
 
     async def admit_arrivals(self, wait: float) -> None:
         """Take in what the feeds have brought, and what is new in the files if it is time to look."""
@@ -189,7 +196,35 @@ class Reading:
         if has_ended:
             self.intake.end_input(is_from_feed)
 
-    async def _read_retained(self) -> None:
+    async def _read_in_order(self, workers: Workers, detection: Detection) -> bool:
+        sources = self._sources
+        parts = self._store, self.intake, self._files, workers, detection, self._observer
+        return await InOrder(sources.settings, *parts, has_feed=sources.has_feed).read(sources.files)
+
+    async def _read_in_any_order(self, workers: Workers, detection: Detection) -> None:
+        stage = partial(self._files.stage, self._sources.files, workers)
+        await self._objects.persist(partial(stage, None, set(), detection.place))
+        strays, touched = self.intake.strays()
+        if touched:
+            await self._objects.persist(partial(stage, strays, touched, None))
+        self.intake.adopt(all_read=not (self._live or self._sources.has_feed))
+
+    async def _detect_feed(self, detection: Detection) -> None:
+        """Under --ordered a feed's history is detected as a live feed is, up to its watermark."""
+        settings, checkpoint = self._sources.settings, self._store.checkpoint
+        if not settings.run.ordered:
+            return
+        if not checkpoint.step and needs_census(settings, self.plan):
+            self._note(NEEDS_COUNT)
+            return
+        if checkpoint.tally.late > self._late_at_first:
+            self._note(ADVICE)
+        self.intake.advance(all_read=False)
+        if detection.is_due(until := self.first_open_slot(), 1.0):
+            detection.start(until)
+            await detection.finish()
+
+    async def _read_retained(self, detection: Detection) -> None:
         """Take in what the feeds of a live run already hold, and then news until the watermark has passed it.
 
         The watermark cannot simply be set there: a partition's next message may be older than another's last.
@@ -199,6 +234,7 @@ class Reading:
             await self._admit(history := await feeds.take_history(POLL_SECONDS))
             if _pieces_of(history):
                 self._observer.progress("Reading the feed", checkpoint.tally.read, None)
+                await self._detect_feed(detection)
         # By the checkpoint, since a run that was stopped may have read it all.
         has_read_a_feed = checkpoint.feed_earliest is not None and checkpoint.offsets
         if checkpoint.mode == "live" or checkpoint.latest is None or not has_read_a_feed:
