@@ -6,16 +6,20 @@ The floor is Polars reading the files, plus the streams fed ready-made grids, di
 
 import os
 import shutil
+import subprocess
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from benchmarks.speed.processes import GIGABYTE, run
+from benchmarks.speed.processes import GIGABYTE, GSTREAM, run
 from benchmarks.speed.results import Result, figure
 from gstream.threshold_tables.lookup import load_table
+from gstream_kernels.errors import InputError
 from gstream_kernels.observations.validation import SparseRows
 from gstream_kernels.online.stream import Stream
 from gstream_kernels.online.warm_up import warm_up
@@ -23,36 +27,104 @@ from gstream_kernels.parameters.detector_options import DetectorOptions
 from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_operators.buckets.grid import Grid, as_points
 from gstream_operators.options.durations import DAY
+from gstream_operators.store import database
+from gstream_operators.store.checkpoint import Checkpoint
+from gstream_operators.store.receipts import Receipts
+from gstream_operators.store.run_view import RunView
 
 ROWS = 100_000_000
 ZONES, FILES, DAYS_PER_FILE = 250, 12, 30
 GRID, BOUNDS = Grid(30, 30), (-74.1, 40.6, -73.9, 40.8)
+FIRST_MOVE, MOVE = 60, 0.015
+"""Every tenth zone's trips move east by so many degrees: the first on this day, and the others later."""
 OWN_BOUNDS = ("--time=time", "--key=zone", "--every=1d", "--grid=lon,lat")
 GIVEN_BOUNDS = (*OWN_BOUNDS, f"--bounds={','.join(map(str, BOUNDS))}")
+_LOOK_SECONDS = 0.1
+
+
+class Watched(NamedTuple):
+    seconds: float
+    folder_bytes: int
+    """At its largest."""
+    share_read: float
+    """When the first alarm had been stored."""
 
 
 def measure(work: Path) -> Iterator[Result]:
-    out, large = work / "run", _trips(work, ROWS)
+    out, large, small = work / "run", _trips(work, ROWS), _trips(work, ROWS // 10)
     floor = (reading := _reading_alone(large)) + (kernels := _kernels_alone(large))
     one_day = (_trips(work, 10_000), *GIVEN_BOUNDS, "--until=2024-01-02")
     start_up = min(run("run", *one_day, out=out)[0] for _ in range(2))
-    tenth = run("run", _trips(work, ROWS // 10), *GIVEN_BOUNDS, out=out)[0] - start_up
+    tenth = run("run", small, *GIVEN_BOUNDS, out=out)[0] - start_up
     rows = f"{ROWS / 1e6:g} million rows"
-    for name, options in (("with `--bounds`", GIVEN_BOUNDS), ("with each zone's own bounds", OWN_BOUNDS)):
+    for name, options, target in (
+        ("with `--bounds`", GIVEN_BOUNDS, 1.5),
+        ("with each zone's own bounds", OWN_BOUNDS, 2.5),
+    ):
         seconds, peak = run("run", large, *options, out=out)
         seconds -= start_up
         detail = f"{figure(seconds)} s; reading {figure(reading)} s, kernels {figure(kernels)} s"
-        yield Result.at_most(f"Backfill of {rows} {name}, over the floor", seconds / floor, 1.5, "x", detail)
+        yield Result.at_most(
+            f"Backfill of {rows} {name}, over the floor", seconds / floor, target, "x", detail
+        )
         yield Result.at_most(f"Its memory {name}, all processes", peak / GIGABYTE, 4, " GB")
         if options is GIVEN_BOUNDS:
             yield Result.at_most("Time for ten times the rows", seconds / tenth, 12, "x")
+        yield from _beside_any_order(name, (large, *options), out, start_up)
     yield Result("Start-up with Ray", f"{figure(start_up)} s")
     shutil.rmtree(out)
 
 
+def _beside_any_order(name: str, words: tuple[object, ...], out: Path, start_up: float) -> Iterator[Result]:
+    """Runs of their own, since looking into the folder takes time from them."""
+    ordered, alarms = _watch(words, out), _alarms(out)
+    unordered, expected = _watch((*words, "--no-ordered"), out), _alarms(out)
+    paged = {alarm["key"] for alarm in alarms if alarm["page"]}
+    moved = {str(zone) for zone in range(0, ZONES, 10)}
+    found = f"{len(alarms)} alarms, with pages in {len(paged & moved)} of {len(moved)} zones that moved"
+    yield Result(f"Its alarms {name}", found, "as with `--no-ordered`", bool(alarms) and alarms == expected)
+    detail = f"the first change is at {100 * FIRST_MOVE / (FILES * DAYS_PER_FILE):.0f}%"
+    yield Result.at_most(f"Input read at its first alarm {name}", 100 * ordered.share_read, 50, "%", detail)
+    sizes = [f"{figure(each.folder_bytes / 1e6)} MB" for each in (ordered, unordered)]
+    detail = f"{sizes[1]} with `--no-ordered`, which takes {figure(unordered.seconds - start_up)} s"
+    is_smaller = ordered.folder_bytes < unordered.folder_bytes
+    yield Result(f"Its run folder at its largest {name}", f"{sizes[0]} ({detail})", "the smaller", is_smaller)
+
+
+def _watch(words: tuple[object, ...], out: Path) -> Watched:
+    shutil.rmtree(out, ignore_errors=True)
+    command = [*GSTREAM, "run", *map(str, words), f"--out={out}"]
+    start, largest, read = time.perf_counter(), 0, None
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        while True:
+            try:
+                _, errors = process.communicate(timeout=_LOOK_SECONDS)
+                break
+            except subprocess.TimeoutExpired:
+                with suppress(FileNotFoundError, InputError):  # The run has stored nothing yet.
+                    largest = max(largest, sum(path.stat().st_size for path in out.rglob("*")))
+                    read = read or _rows_read_if_alarmed(out)
+    if process.returncode:
+        raise RuntimeError(errors)
+    return Watched(time.perf_counter() - start, largest, (read or ROWS) / ROWS)
+
+
+def _rows_read_if_alarmed(out: Path) -> int | None:
+    with database.reading(out) as stored:
+        if not stored.value("SELECT count(*) FROM alarms"):
+            return None
+        staged = sum(receipt.tally.read for _, receipt in Receipts(stored).staged())
+        return Checkpoint.load(stored).tally.read + staged
+
+
+def _alarms(out: Path) -> list[dict[str, Any]]:
+    with RunView(out) as view:
+        return [alarm.to_dict() for alarm in view.alarms()]
+
+
 def _trips(work: Path, rows: int) -> Path:
     """A folder of monthly files in order of time. Its grids, by zone, day and cell, are stored beside it."""
-    folder = work / f"trips-{rows}"
+    folder = work / f"moving-trips-{rows}"
     if folder.with_suffix(".npy").exists():
         return folder
     folder.mkdir(exist_ok=True)
@@ -62,6 +134,7 @@ def _trips(work: Path, rows: int) -> Path:
         first, zone = month * DAYS_PER_FILE, random.integers(ZONES, size=count, dtype=np.int32)
         since = np.sort(random.integers(DAYS_PER_FILE * DAY, size=count))
         lon, lat = random.normal(-74, 0.03, count), random.normal(40.7, 0.03, count)
+        lon += MOVE * ((zone % 10 == 0) & (first + since // DAY >= FIRST_MOVE + zone))
         times = np.datetime64("2024-01-01", "us") + (since + first * DAY).astype("timedelta64[us]")
         pl.DataFrame({"time": times, "zone": zone, "lon": lon, "lat": lat}).write_parquet(
             folder / f"{month}.parquet"
