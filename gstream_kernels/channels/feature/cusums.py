@@ -6,12 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gstream_kernels.arrays import Floats, Ints, Singles
+from gstream_kernels.arrays import Floats, Ints, Singles, SmallInts
 from gstream_kernels.changes.temperament import DOUBT
 from gstream_kernels.channels.feature import dependence as serial
 from gstream_kernels.channels.feature.dependence import OF_LEVEL, OF_SPREAD
 from gstream_kernels.channels.feature.normal_scores import score_row
+from gstream_kernels.channels.feature.ranks import ROWS, rank_row, rank_rows
 from gstream_kernels.compiler.jit import inline, kernel, routine
+from gstream_kernels.compiler.simd import (
+    LANES,
+    chosen,
+    doubles,
+    greatest,
+    lowest_bit,
+    maximum,
+    minimum,
+    singles,
+    where,
+)
+from gstream_kernels.compiler.spans import inside, span, whole
 
 
 def _alternative(pull: float, gain: float = 0.0, cap: float = math.inf) -> tuple[float, float, float, float]:
@@ -25,10 +38,12 @@ def _alternative(pull: float, gain: float = 0.0, cap: float = math.inf) -> tuple
 _SHIFTS = [_alternative(shift) for shift in (0.8, -0.8, 2.0, -2.0)]
 # Wider and narrower, with caps for heavy tails; and narrower to one side of the median, as with skew.
 _SPREADS = [_alternative(0, 0.55, 5), _alternative(0, -2.3, 1.1), _alternative(3, -2), _alternative(-3, -2)]
-_ALTERNATIVES = np.array(_SHIFTS + _SPREADS)
+_ALTERNATIVES = np.array(_SHIFTS + _SPREADS, np.float32)
 # Rows of `Cusums.sums`: one for each alternative, one for being stuck, and what that rests on.
 FIRST_SPREAD, STUCK = len(_SHIFTS), len(_ALTERNATIVES)
 _RUN, _LONGEST, _REPEATS, _MOVES, _RAISED = range(STUCK + 1, STUCK + 6)
+
+_HAS_VALUE = 2  # The row of the scratch array after the scores and their squares.
 
 _RATE = 1.05
 """Simulated: a sum of `s` comes once in exp(s) / _RATE independent observations of one feature."""
@@ -89,80 +104,91 @@ def _advance(
     positions: tuple[int, int, int],
     threshold: float,
     values: Floats,
-    counts: Ints,
-    scores: Floats,
+    tallies: SmallInts,
+    scores: Singles,
 ) -> int:
     sums, dependence, starts, offset = cusums
     start, oldest, reference = positions
     for i in range(len(values)):
         position = start + i
-        score_row(ring, position, max(oldest, position - reference), starts, counts, scores[0], scores[1])
-        _add(sums, dependence, scores[0], scores[1])
-        _count_repeats(sums, repeated[i], scores[0])
-        serial.gather(dependence, scores[0], scores[1])
+        if i >= len(values) - len(values) % ROWS or reference < ROWS:
+            rank_row(ring, position, max(oldest, position - reference), starts, tallies[i % ROWS])
+        elif i % ROWS == 0:
+            rank_rows(ring, position, oldest, reference, starts, tallies)
+        row, tally = ring[position % len(ring)], tallies[i % ROWS]
+        for j in range(0, len(starts), LANES):
+            at = span(j, len(starts))
+            has_value = inside(at) & (abs(row[at]) < np.inf)
+            scores[_HAS_VALUE, whole(j)], tally[whole(j)] = has_value, where(has_value, tally[whole(j)], 0)
+        score_row(tally, len(starts), scores)
+        most = _add(sums, dependence, scores, repeated[i])
         if position % _REVIEW == 0:
             _review(cusums, position - oldest)
-        greatest = scores[0]  # By feature first, which SIMD can do.
-        for j in range(len(starts)):
-            greatest[j] = sums[STUCK, j]
-        for row in range(STUCK):
-            for j in range(len(starts)):
-                greatest[j] = max(greatest[j], sums[row, j])
-        values[i] = 0.0
-        for j in range(len(starts)):
-            values[i] = max(values[i], greatest[j] - offset[0])
+        values[i] = max(0.0, most - offset[0])
         if values[i] > threshold:
             return i + 1
     return len(values)
 
 
 @routine
-def _add(sums: Singles, dependence: Singles, scores: Floats, squares: Floats) -> None:
-    for row in range(STUCK):
-        pull, gain, cap, cost = _ALTERNATIVES[row]
-        factors = dependence[OF_LEVEL if pull else OF_SPREAD]
-        for j in range(len(scores)):
-            evidence = pull * scores[j] + gain * min(squares[j], cap) - cost
-            sums[row, j] = max(0.0, sums[row, j] + (evidence / factors[j] if scores[j] == scores[j] else 0.0))
+def _add(sums: Singles, dependence: Singles, scores: Singles, repeated: NDArray[np.bool_]) -> float:
+    """Returns the greatest sum."""
+    most, width = singles(0), len(repeated)
+    for j in range(0, width, LANES):
+        every, at = span(j, width), span(j, scores[_HAS_VALUE, whole(j)] > 0)
+        score, square = scores[0, at], scores[1, at]
+        of_level, of_spread = 1 / dependence[OF_LEVEL, every], 1 / dependence[OF_SPREAD, every]
+        for row in range(STUCK):
+            pull, gain, cap = _ALTERNATIVES[row, 0], _ALTERNATIVES[row, 1], _ALTERNATIVES[row, 2]
+            evidence = pull * score + gain * minimum(square, cap) - _ALTERNATIVES[row, 3]
+            added = where(inside(at), evidence * (of_level if pull else of_spread), 0)
+            sums[row, every] = summed = maximum(sums[row, every] + added, 0)
+            most = maximum(most, summed)
+        serial.gather(dependence, at, score, square)
+        _count_repeats(sums, j, inside(at) & repeated[at], inside(at) & ~repeated[at])
+        most = maximum(most, sums[STUCK, every])
+    return float(greatest(most))
+
+
+@inline
+def _count_repeats(sums: Singles, j: int, resting: Any, moving: Any) -> None:
+    at = span(j, resting | moving)
+    run, raised, longest, moves = sums[_RUN, at], sums[_RAISED, at], sums[_LONGEST, at], sums[_MOVES, at]
+    sums[_RUN, at] = where(resting, run + 1, 0)
+    # A run that was a fault counts only as far as its alarm. If it recurs, the bar rises each time.
+    ended, at = where(raised != 0, minimum(raised, run), run), span(j, moving)
+    sums[_LONGEST, at] = maximum(longest, ended)
+    sums[_REPEATS, at] += ended
+    sums[_MOVES, at] = moves + 1
+    sums[_RAISED, at] = sums[STUCK, at] = 0
+    # A run of one value is evidence once it is clearly the longest that the feature has had.
+    beyond = chosen(resting & (run + 1 > _BEYOND_LONGEST * longest) & (moves != 0) & (raised == 0))
+    while beyond:
+        _weigh_run(sums, j + lowest_bit(beyond))
+        beyond &= beyond - 1
 
 
 @routine
-def _count_repeats(sums: Singles, repeated: NDArray[np.bool_], scores: Floats) -> None:
-    """A run of one value is evidence once it is clearly the longest that the feature has had."""
-    for j in range(len(repeated)):
-        if scores[j] != scores[j]:
-            continue
-        if repeated[j]:
-            sums[_RUN, j] += 1
-            beyond = sums[_RUN, j] - _BEYOND_LONGEST * sums[_LONGEST, j]
-            if beyond > 0 and sums[_MOVES, j] and not sums[_RAISED, j]:
-                chance = (sums[_REPEATS, j] + 1) / (sums[_REPEATS, j] + sums[_MOVES, j] + 1)
-                sums[STUCK, j] = beyond * min(_REPEAT_AT_MOST, -math.log(chance))
-                outlasts = _RUN_TAIL * math.log(sums[_RUN, j] / (sums[_LONGEST, j] + 1e-9))
-                # The chance is itself uncertain while there have been few runs, each of two moves.
-                doubted = sums[_MOVES, j] / 2 * math.log1p(sums[_RUN, j] / (sums[_REPEATS, j] + 1))
-                sums[STUCK, j] = min(sums[STUCK, j], outlasts, doubted)
-        else:
-            # A run that was a fault counts only as far as its alarm. If it recurs, the bar rises each time.
-            run = min(sums[_RAISED, j] or np.inf, sums[_RUN, j])
-            sums[_LONGEST, j] = max(sums[_LONGEST, j], run)
-            sums[_REPEATS, j] += run
-            sums[_MOVES, j] += 1
-            sums[_RUN, j] = sums[_RAISED, j] = sums[STUCK, j] = 0
+def _weigh_run(sums: Singles, j: int) -> None:
+    run, longest, repeats, moves = sums[_RUN, j], sums[_LONGEST, j], sums[_REPEATS, j], sums[_MOVES, j]
+    chance = (repeats + 1) / (repeats + moves + 1)
+    evidence = (run - _BEYOND_LONGEST * longest) * min(_REPEAT_AT_MOST, -math.log(chance))
+    outlasts = _RUN_TAIL * math.log(run / (longest + 1e-9))
+    # The chance is itself uncertain while there have been few runs, each of two moves.
+    sums[STUCK, j] = min(evidence, outlasts, moves / 2 * math.log1p(run / (repeats + 1)))
 
 
 @routine
 def _review(cusums: Cusums, age: int) -> None:
     sums, dependence, starts, offset = cusums
-    for j in range(len(starts)):
-        greatest = np.float32(0)
+    for j in range(0, len(starts), LANES):
+        at, most = span(j, len(starts)), singles(0)
         for row in range(STUCK):
-            greatest = max(greatest, sums[row, j])
-        if greatest < _LOW:
-            serial.settle(dependence, j, True)
-        if sums[_MOVES, j] > 1:
-            for row in range(_LONGEST, _MOVES + 1):
-                sums[row, j] *= 1 - _REVIEW / _RUN_HORIZON
+            most = maximum(most, sums[row, at])
+        serial.settle_all(dependence, j, inside(at) & (most < _LOW), _REVIEW)
+        at = span(j, sums[_MOVES, at] > 1)
+        for row in range(_LONGEST, _MOVES + 1):
+            sums[row, at] = doubles(sums[row, at]) * (1 - _REVIEW / _RUN_HORIZON)
     doubt = max(offset[1], 2 * math.log(DOUBT) * (1 - age / _ENOUGH))
     offset[0] = math.log(_RATE * max(1.0, serial.estimate(dependence))) + doubt
 
@@ -198,13 +224,12 @@ def advance_singles(
 ) -> int:
     """Take in rows of the ring, until one has a value over the limit. Returns how many.
 
-    `positions` are that of the first, the oldest that may be read, and how many each is ranked among. A value
-    is the logarithm of a run length.
+    `positions` are that of the first, the oldest that may be read, and how many each is ranked among, at most
+    1023. A value is the logarithm of a run length.
     """
     cusums, width = Cusums(held[0], held[1], held[2], held[3]), len(held[2])
-    return _advance(
-        cusums, ring, repeated, positions, limit, values, np.empty(width, np.int64), np.empty((2, width))
-    )
+    tallies, scores = np.empty((ROWS, width + LANES), np.int32), np.empty((3, width + LANES), np.float32)
+    return _advance(cusums, ring, repeated, positions, limit, values, tallies, scores)
 
 
 @kernel
@@ -218,6 +243,5 @@ def advance_doubles(
 ) -> int:
     """A cached kernel has one signature, hence two of them."""
     cusums, width = Cusums(held[0], held[1], held[2], held[3]), len(held[2])
-    return _advance(
-        cusums, ring, repeated, positions, limit, values, np.empty(width, np.int64), np.empty((2, width))
-    )
+    tallies, scores = np.empty((ROWS, width + LANES), np.int32), np.empty((3, width + LANES), np.float32)
+    return _advance(cusums, ring, repeated, positions, limit, values, tallies, scores)

@@ -6,14 +6,27 @@ gathered counts only once the feature's CUSUMs are low again, so that a fault do
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from gstream_kernels.arrays import Floats, Singles
+from gstream_kernels.arrays import Singles
 from gstream_kernels.compiler.jit import inline, routine
+from gstream_kernels.compiler.simd import (
+    LANES,
+    chosen,
+    lowest_bit,
+    maximum,
+    minimum,
+    singles,
+    square_root,
+    total,
+    where,
+)
+from gstream_kernels.compiler.spans import span
 
 # Three ranges for the scores, and two for their squares.
-_DECAYS = (0.0, 0.75, 0.95, 0.75, 0.95)
+_DECAYS = np.array([0.0, 0.75, 0.95, 0.75, 0.95])
 _OF_SCORES, _RANGES = 3, len(_DECAYS)
 # Rows of the array: the decaying sums; the pending sums and the counted ones, each the products, the two
 # energies and the count; and the two factors.
@@ -34,20 +47,31 @@ def independent(width: int) -> Singles:
 
 
 @inline
-def gather(dependence: Singles, scores: Floats, squares: Floats) -> None:
+def gather(dependence: Singles, at: Any, scores: Any, squares: Any) -> None:
+    """`at` spans the features that have a value."""
     for each in range(_RANGES):
-        terms, origin = (scores, 0.0) if each < _OF_SCORES else (squares, 1.0)
-        sums, products, decay = dependence[each], dependence[_PENDING + each], np.float32(_DECAYS[each])
-        for j in range(len(terms)):
-            term = np.float32(terms[j] - origin)
-            following = term + decay * sums[j] if abs(sums[j]) > 1e-20 else term  # Denormals are slow.
-            products[j] += term * sums[j] if scores[j] == scores[j] else np.float32(0)
-            sums[j] = following if scores[j] == scores[j] else sums[j]
-    for j in range(len(scores)):
-        if scores[j] == scores[j]:
-            dependence[_PENDING + _ENERGY, j] += scores[j] ** 2
-            dependence[_PENDING + _ENERGY + 1, j] += (squares[j] - 1) ** 2
-            dependence[_PENDING + _COUNT, j] += 1
+        term, before = scores if each < _OF_SCORES else squares - 1, dependence[each, at]
+        dependence[_PENDING + each, at] += term * before
+        dependence[each, at] = where(
+            abs(before) > 1e-20, term + _DECAYS[each] * before, term
+        )  # Denormals are slow.
+    dependence[_PENDING + _ENERGY, at] += scores * scores
+    dependence[_PENDING + _ENERGY + 1, at] += (squares - 1) * (squares - 1)
+    dependence[_PENDING + _COUNT, at] += 1
+
+
+@inline
+def settle_all(dependence: Singles, j: int, wanted: Any, usual: int) -> None:
+    """Count what is pending for the wanted features from `j` on. Most have had `usual` observations."""
+    alike = wanted & (dependence[_PENDING + _COUNT, span(j, wanted)] == usual)
+    at, others = span(j, alike), chosen(wanted & ~alike)
+    for each in range(_SUMS):
+        kept = dependence[_COUNTED + each, at] * math.exp(-usual / _HORIZON)
+        dependence[_COUNTED + each, at] = kept + dependence[_PENDING + each, at]
+        dependence[_PENDING + each, at] = 0
+    while others:
+        settle(dependence, j + lowest_bit(others), True)
+        others &= others - 1
 
 
 @routine
@@ -71,28 +95,42 @@ def forget_course(dependence: Singles, j: int) -> None:
 @routine
 def estimate(dependence: Singles) -> float:
     """Set each feature's factors. Returns how many features vary, with tied ones counting for less."""
-    width, counts, lively = dependence.shape[1], dependence[_COUNTED + _COUNT], 0.0
-    for j in range(width):
-        dependence[OF_LEVEL, j] = dependence[OF_SPREAD, j] = 1
-        lively += min(1.0, dependence[_COUNTED + _ENERGY, j] / (0.9 * counts[j] + 1)) ** 2
+    width, lively = dependence.shape[1], singles(0)
+    for j in range(0, width, LANES):
+        at = span(j, width)
+        dependence[OF_LEVEL, at] = dependence[OF_SPREAD, at] = 1
+        share = minimum(1, dependence[_COUNTED + _ENERGY, at] / (0.9 * dependence[_COUNTED + _COUNT, at] + 1))
+        lively += share * share
     for each in range(_RANGES):
-        of_spread = each >= _OF_SCORES
-        products, energies = dependence[_COUNTED + each], dependence[_COUNTED + _ENERGY + of_spread]
-        factors, reach = dependence[OF_LEVEL + of_spread], 1 - _DECAYS[each] ** 2
-        total = precision = 0.0
-        for j in range(width):
-            if energies[j] > 0:
-                excess, error = 2 * products[j] / energies[j], 2 / math.sqrt((counts[j] + 1) * reach)
-                total += min(_CLEAR, max(-_CLEAR, excess / error)) / error
-                precision += 1 / error**2
-                if excess > _CLEAR * error:
-                    # Near the most that a decaying sum can show, much lies beyond its range.
-                    seen = max(0.05, 1 - _SAFETY * excess * (1 - _DECAYS[each]) / 2) if reach < 0.2 else 1.0
-                    factors[j] = max(factors[j], 1 + _SAFETY * excess / seen + error)
-        if total > _CLEAR * math.sqrt(precision):  # Too faint to see in each feature, but clear in all.
-            for j in range(width):
-                factors[j] = max(factors[j], 1 + _SAFETY * total / precision)
-    for j in range(width):
-        level = dependence[OF_LEVEL, j]
-        dependence[OF_SPREAD, j] = max(dependence[OF_SPREAD, j], (level + 1 / level) / 2)
-    return lively
+        of_spread, decay = each >= _OF_SCORES, _DECAYS[each]
+        factors, reach = OF_LEVEL + of_spread, 1 - decay * decay
+        evidence = precision = singles(0)
+        for j in range(0, width, LANES):
+            at = span(j, width)
+            energies = dependence[_COUNTED + _ENERGY + of_spread, at]
+            excess = where(energies > 0, 2 * dependence[_COUNTED + each, at] / energies, 0)
+            sureness = where(
+                energies > 0, 0.5 * square_root((dependence[_COUNTED + _COUNT, at] + 1) * reach), 0
+            )
+            evidence += minimum(_CLEAR, maximum(-_CLEAR, excess * sureness)) * sureness
+            precision += sureness * sureness
+            clear = excess * sureness > _CLEAR
+            if chosen(clear):
+                # Near the most that a decaying sum can show, much lies beyond its range.
+                seen = maximum(0.05, 1 - _SAFETY * (1 - decay) / 2 * excess) if reach < 0.2 else singles(1)
+                at = span(j, clear)
+                dependence[factors, at] = maximum(
+                    dependence[factors, at], 1 + _SAFETY * excess / seen + 1 / sureness
+                )
+        if total(evidence) > _CLEAR * math.sqrt(
+            total(precision)
+        ):  # Too faint in each feature, but clear in all.
+            shared = 1 + _SAFETY * total(evidence) / total(precision)
+            for j in range(0, width, LANES):
+                at = span(j, width)
+                dependence[factors, at] = maximum(dependence[factors, at], shared)
+    for j in range(0, width, LANES):
+        at = span(j, width)
+        level = dependence[OF_LEVEL, at]
+        dependence[OF_SPREAD, at] = maximum(dependence[OF_SPREAD, at], (level + 1 / level) * 0.5)
+    return float(total(lively))

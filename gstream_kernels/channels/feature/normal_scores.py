@@ -5,73 +5,66 @@ rank stands for an interval of the normal distribution, which ties widen: the sc
 """
 
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gstream_kernels.arrays import Floats, Ints
-from gstream_kernels.compiler.jit import inline
+from gstream_kernels.arrays import Singles, SmallInts
+from gstream_kernels.channels.feature.ranks import BELOW, PRESENT
+from gstream_kernels.compiler.jit import inline, routine
+from gstream_kernels.compiler.simd import LANES, chosen, lowest_bit
+from gstream_kernels.compiler.spans import inside, span
 
+MOST_RANKED = 200
 _CELLS = 2048
-_TIE = 1 << 20
-_GAP = 1 << 40
 _QUANTILES = np.array([NormalDist().inv_cdf(cell / _CELLS) for cell in range(1, _CELLS)])
 _DENSITIES = np.exp(-(_QUANTILES**2) / 2) / np.sqrt(2 * np.pi)
 # Less the normal distribution's first two partial moments, by probability.
 _MOMENTS = np.pad(np.column_stack([_DENSITIES, _QUANTILES * _DENSITIES]), ((1, 2), (0, 0)))
 
 
-@inline
-def score_row(
-    ring: NDArray[Any], position: int, first: int, starts: Ints, counts: Ints, scores: Floats, squares: Floats
-) -> None:
-    """Row `position` of a ring, among those from `first` on, or from a feature's start if that is later.
+def _usual_scores() -> Singles:
+    """The score and the square of each rank among `MOST_RANKED` others, without ties."""
+    size = MOST_RANKED + 1
+    ends = [
+        np.interp(np.arange(size + 1) / size * _CELLS, np.arange(len(_MOMENTS)), each) for each in _MOMENTS.T
+    ]
+    return np.ascontiguousarray(np.array([0, 1]) - size * np.diff(ends).T, np.float32)
 
-    Missing values are not ranked against, and one's own score is NaN.
-    """
-    row, width, latest = ring[position % len(ring)], len(starts), first
-    for j in range(width):
-        counts[j] = 0
-        latest = max(latest, starts[j])
-    slot = first % len(ring)
-    if width < 4:
-        for j in range(width):
-            own, total, start = row[j], 0, max(first, starts[j])
-            slot = start % len(ring)
-            for _ in range(start, position):
-                total += _tally(ring[slot, j], own)
-                slot = slot + 1 if slot + 1 < len(ring) else 0
-            counts[j] = total
-    else:
-        for earlier in range(first, position):
-            other = ring[slot]
-            if earlier < latest:
-                for j in range(width):
-                    counts[j] += _tally(other[j], row[j]) * (earlier >= starts[j])
-            else:
-                for j in range(width):
-                    counts[j] += _tally(other[j], row[j])
-            slot = slot + 1 if slot + 1 < len(ring) else 0
-    for j in range(width):
-        size = position - max(first, starts[j]) + 1 - counts[j] // _GAP
-        below, tied = counts[j] % _TIE, counts[j] % _GAP // _TIE + 1
-        low, low_second = _moments(below / size)
-        high, high_second = _moments((below + tied) / size)
-        scores[j] = (low - high) * size / tied if row[j] == row[j] else np.nan
-        squares[j] = 1 + (low_second - high_second) * size / tied
+
+_USUAL = _usual_scores()
+
+
+@routine
+def score_row(tallies: SmallInts, width: int, scores: Singles) -> None:
+    """Fill in each feature's score and, in the second row, the mean of its square."""
+    for first in range(0, width, LANES):
+        at = span(first, width)
+        is_usual = tallies[at] & ~(PRESENT - BELOW) == MOST_RANKED * PRESENT
+        usual, others = chosen(is_usual), chosen(inside(at) & ~is_usual)
+        while usual:
+            j = np.uintp(first + lowest_bit(usual))
+            below = np.uintp(tallies[j] % PRESENT // BELOW)
+            scores[0, j], scores[1, j] = _USUAL[below, 0], _USUAL[below, 1]
+            usual &= usual - 1
+        while others:
+            j = np.uintp(first + lowest_bit(others))
+            scores[0, j], scores[1, j] = _scored(tallies[j])
+            others &= others - 1
 
 
 @inline
-def _tally(other: float, own: float) -> int:
-    return (other < own) + _TIE * (other == own) + _GAP * (other != other)
+def _scored(tally: int) -> tuple[float, float]:
+    tied, below, size = tally % BELOW + 1, tally % PRESENT // BELOW, tally // PRESENT + 1
+    low, low_second = _moments(below / size)
+    high, high_second = _moments((below + tied) / size)
+    return (low - high) * (size / tied), 1 + (low_second - high_second) * (size / tied)
 
 
 @inline
 def _moments(probability: float) -> tuple[float, float]:
-    cell = int(probability * _CELLS)
-    part = probability * _CELLS - cell
+    cell = np.uint32(probability * _CELLS)
+    part, following = probability * _CELLS - cell, np.uint32(cell + 1)
     return (
-        _MOMENTS[cell, 0] + part * (_MOMENTS[cell + 1, 0] - _MOMENTS[cell, 0]),
-        _MOMENTS[cell, 1] + part * (_MOMENTS[cell + 1, 1] - _MOMENTS[cell, 1]),
+        _MOMENTS[cell, 0] + part * (_MOMENTS[following, 0] - _MOMENTS[cell, 0]),
+        _MOMENTS[cell, 1] + part * (_MOMENTS[following, 1] - _MOMENTS[cell, 1]),
     )

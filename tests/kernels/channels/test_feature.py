@@ -1,5 +1,6 @@
 """The feature channel's kernels against plain versions."""
 
+import numba
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,6 +9,8 @@ from benchmarks.scenarios import autoregressive
 from gstream_kernels.channels.feature import cusums
 from gstream_kernels.channels.feature.cusums import STUCK, Cusums
 from gstream_kernels.channels.feature.dependence import OF_LEVEL
+from gstream_kernels.channels.feature.normal_scores import MOST_RANKED, score_row
+from gstream_kernels.channels.feature.ranks import BELOW, PRESENT, ROWS, rank_row, rank_rows
 
 
 def advanced(rows, reference=50, limit=np.inf, state=None):
@@ -25,7 +28,7 @@ def plain_scores(values, at, first):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("width", [2, 5])
+@pytest.mark.parametrize("width", [2, 19])
 def test_the_sums_are_cusums_of_normal_scores(width, dtype):
     """Sixteen rows end before dependence is first estimated. One feature has ties."""
     rows = np.random.default_rng(width).normal(size=(16, width)).astype(dtype)
@@ -38,6 +41,67 @@ def test_the_sums_are_cusums_of_normal_scores(width, dtype):
             expected[row, j] = max(0, expected[row, j] + pull * score + gain * min(square, cap) - cost)
     assert expected.max() > 3
     np.testing.assert_allclose(advanced(rows, 9, state=state)[0].sums[:STUCK], expected, atol=0.01)
+
+
+def awkward(count, width, dtype):
+    """With ties, both zeros, a constant, gaps, and differences that single precision cannot hold."""
+    random = np.random.default_rng(width)
+    rows = random.normal(size=(count, width))
+    rows[:, ::3] = np.round(rows[:, ::3])
+    rows[:, 1::5] += 1e12
+    rows[:, 2::7] = 4
+    rows[random.random(rows.shape) < 0.03 * (np.arange(width) % 2)] = np.nan
+    return rows.astype(dtype)
+
+
+@numba.njit
+def tallied(ring, position, oldest, reference, starts):
+    """Rows from `position` on: together, and one by one."""
+    tallies = np.zeros((2, ROWS, len(starts) + 16), np.int32)
+    rank_rows(ring, position, oldest, reference, starts, tallies[0])
+    for row in range(ROWS):
+        rank_row(ring, position + row, max(oldest, position + row - reference), starts, tallies[1, row])
+    return tallies[:, :, : len(starts)]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("width", [1, 16, 37])
+def test_ranks_are_plain_counts_wherever_the_ring_turns(width, dtype):
+    rows, random, reference, oldest = awkward(150, width, dtype), np.random.default_rng(0), 40, 3
+    for position in range(oldest, len(rows) - ROWS):
+        held, ring = np.arange(position + ROWS)[-47:], np.zeros((47, width), dtype)
+        ring[held % 47] = rows[held]
+        starts = np.where(
+            random.random(width) < position % 3 / 2, position - random.integers(60, size=width), -(2**40)
+        )
+        found = tallied(ring, position, oldest, reference, starts)
+        for row, at in enumerate(range(position, position + ROWS)):
+            first = np.maximum(starts, max(oldest, at - reference))
+            others, own = np.where(np.arange(at)[:, None] >= first, rows[:at], np.nan), rows[at]
+            expected = ((others == own) + BELOW * (others < own) + PRESENT * ~np.isnan(others)).sum(axis=0)
+            assert (found[:, row] == expected)[:, ~np.isnan(own)].all()
+
+
+def test_scores_that_are_looked_up_are_those_of_their_ranks():
+    below, scores = np.arange(MOST_RANKED + 1), np.zeros((2, MOST_RANKED + 1), np.float32)
+    tallies = (below * BELOW + MOST_RANKED * PRESENT).astype(np.int32)
+    numba.njit(lambda tallies, scores: score_row(tallies, len(tallies), scores))(tallies, scores)
+    ends = stats.norm.ppf(np.array([below, below + 1]) / (MOST_RANKED + 1))
+    mean, variance = stats.truncnorm.stats(*ends)
+    np.testing.assert_allclose(scores, [mean, variance + mean**2], rtol=0.002, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rows_one_at_a_time_leave_the_same_bits(dtype):
+    rows = awkward(500, 21, dtype)
+    repeated = np.vstack([np.zeros((1, 21), bool), rows[1:] == rows[:-1]])
+    single = Cusums.empty(21)
+    for at in range(len(rows)):
+        cusums.advance_doubles(
+            tuple(single), rows.astype(float), repeated[at:], (at, 0, 200), np.inf, np.empty(1)
+        )
+    for ours, theirs in zip(advanced(rows, 200)[0], single, strict=True):
+        assert (ours == theirs).all()
 
 
 def test_each_alternative_is_a_likelihood_ratio():
