@@ -11,7 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gstream_kernels.arrays import Floats, Singles
-from gstream_kernels.compiler.jit import routine
+from gstream_kernels.compiler.jit import inline, routine
+from gstream_kernels.compiler.simd import (
+    LANES,
+    doubles,
+    lane_numbers,
+    maximum,
+    minimum,
+    multiply_add,
+    repeat_lane,
+    rounded,
+    singles,
+    where,
+)
+from gstream_kernels.compiler.spans import span, whole
 
 BLOCK = 64
 ONE = 32767.0
@@ -38,58 +51,72 @@ def widened(packed: NDArray[Any], width: int, wider: int, diagonal: float) -> ND
     return new
 
 
+@inline
+def _column(start: int, size: int, j: int, i: int) -> Any:
+    """In the block that begins at feature `start`: the span of column `j` in the 16 rows from `i`."""
+    rows, before = lane_numbers() + i, start * (BLOCK + 1) // 2 + (j * (2 * size - j - 1) >> 1)
+    return span(before + i, (rows >= j) & (rows < size))
+
+
 @routine
-def add_row(products: Singles, row: Singles, weight: float) -> None:
-    kept, at = np.float32(1 - weight), 0
-    for start in range(0, len(row), BLOCK):
-        stop = min(start + BLOCK, len(row))
-        for j in range(start, stop):
-            column, others, own = products[at : at + stop - j], row[j:stop], np.float32(weight) * row[j]
-            for i in range(len(column)):
-                column[i] = kept * (column[i] + own * others[i])
-            at += stop - j
+def add_rows(products: Singles, width: int, rows: Singles, weighted: Singles, kept: Singles) -> None:
+    """For each row in turn, keep that share of the products, and add the row's with its weighted self.
+
+    Rows are padded to whole lanes. They share each load of the products, which changes no bit of them.
+    """
+    for start in range(0, width, BLOCK):
+        size = min(BLOCK, width - start)
+        for i in range(0, size, LANES):
+            for j in range(0, min(i + LANES, size), 4):
+                at_a, at_b = _column(start, size, j, i), _column(start, size, j + 1, i)
+                at_c, at_d = _column(start, size, j + 2, i), _column(start, size, j + 3, i)
+                a, b, c, d = products[at_a], products[at_b], products[at_c], products[at_d]
+                own = np.uint32(start + j)
+                for each in range(len(kept)):
+                    others = weighted[each, whole(start + i)]
+                    a = multiply_add(a, kept[each], others * rows[each, own])
+                    b = multiply_add(b, kept[each], others * rows[each, own + 1])
+                    c = multiply_add(c, kept[each], others * rows[each, own + 2])
+                    d = multiply_add(d, kept[each], others * rows[each, own + 3])
+                products[at_a], products[at_b], products[at_c], products[at_d] = a, b, c, d
 
 
 @routine
 def rescale(products: Singles, factors: Singles) -> None:
-    at = 0
     for start in range(0, len(factors), BLOCK):
-        stop = min(start + BLOCK, len(factors))
-        for j in range(start, stop):
-            column, others, own = products[at : at + stop - j], factors[j:stop], factors[j]
-            for i in range(len(column)):
-                column[i] *= own * others[i]
-            at += stop - j
+        size = min(BLOCK, len(factors) - start)
+        for i in range(0, size, LANES):
+            others = factors[span(start + i, len(factors))]
+            for j in range(min(i + LANES, size)):
+                products[_column(start, size, j, i)] *= factors[start + j] * others
 
 
 @routine
 def factorise(products: Singles, width: int, shrinkage: float, factor: Factor, work: Singles) -> None:
-    """The Cholesky factor of the correlations, drawn towards none. `products` are of standardised rows."""
-    kept, first = np.float32(1 - shrinkage), 0
+    """The Cholesky factor of the correlations, drawn towards none. `products` are of standardised rows.
+
+    `work` is scratch, of `BLOCK` rows of `BLOCK`.
+    """
     for start in range(0, width, BLOCK):
         size = min(BLOCK, width - start)
-        count = size * (size + 1) // 2
-        for i in range(count):
-            work[i] = kept * products[first + i]
-        at = 0
         for j in range(size):
-            work[at] = max(np.float32(1), work[at] + np.float32(shrinkage))
-            at += size - j
-        at = 0
-        for j in range(size):
-            column = work[at : at + size - j]
-            column[0] = max(column[0], np.float32(shrinkage))
-            inverse = np.float32(1 / math.sqrt(column[0]))
-            for i in range(len(column)):
-                column[i] = min(np.float32(1), max(np.float32(-1), column[i] * inverse))
-                factor[first + at + i] = round(column[i] * ONE)
-            later = at = at + size - j
-            for k in range(1, size - j):
-                target, others, own = work[later : later + size - j - k], column[k:], column[k]
-                for i in range(len(target)):
-                    target[i] -= own * others[i]
-                later += len(target)
-        first += count
+            first = j - j % LANES
+            for i in range(first, size, LANES):
+                column = products[_column(start, size, j, i)] * (1 - shrinkage)
+                column = where(lane_numbers() + i == j, maximum(column + shrinkage, 1), column)
+                for k in range(j):
+                    column -= work[k, j] * work[k, whole(i)]
+                work[j, whole(i)] = column
+            pivot = max(work[j, j], np.float32(shrinkage))
+            for i in range(first, size, LANES):
+                column = where(lane_numbers() + i == j, pivot, work[j, whole(i)]) * (1 / math.sqrt(pivot))
+                work[j, whole(i)] = column = minimum(maximum(column, -1), 1)
+                factor[_column(start, size, j, i)] = rounded(doubles(column) * ONE)
+
+
+@inline
+def _less(rest: Any, own: Any, factor: Factor, at: int, inverse: np.float32) -> Any:
+    return multiply_add(own, singles(factor[span(at, len(factor))]) * -inverse, rest)
 
 
 @routine
@@ -98,12 +125,24 @@ def whiten(factor: Factor, row: Singles) -> None:
     at = 0
     for start in range(0, len(row), BLOCK):
         stop = min(start + BLOCK, len(row))
-        for j in range(start, stop):
-            column, others, own = factor[at + 1 : at + stop - j], row[j + 1 : stop], row[j] / factor[at]
-            for i in range(len(column)):
-                others[i] -= own * np.float32(column[i])
-            row[j] = own * np.float32(ONE)
-            at += stop - j
+        # The block stays in registers. Lanes beyond its end gather nonsense, which nothing reads.
+        a, b = row[span(start, stop)], row[span(start + LANES, stop)]
+        c, d = row[span(start + 2 * LANES, stop)], row[span(start + 3 * LANES, stop)]
+        for first in range(start, stop, LANES):
+            inverses, left = singles(0), stop - first
+            for lane in range(min(LANES, left)):
+                own, inverse = repeat_lane(a, lane), np.float32(1) / np.float32(factor[np.uintp(at)])
+                inverses = where(lane_numbers() == lane, inverse, inverses)
+                a = where(lane_numbers() > lane, _less(a, own, factor, at - lane, inverse), a)
+                if left > LANES:
+                    b = _less(b, own, factor, at - lane + LANES, inverse)
+                if left > 2 * LANES:
+                    c = _less(c, own, factor, at - lane + 2 * LANES, inverse)
+                if left > 3 * LANES:
+                    d = _less(d, own, factor, at - lane + 3 * LANES, inverse)
+                at += left - lane
+            row[span(first, stop)] = a * inverses * ONE
+            a, b, c = b, c, d
 
 
 @routine

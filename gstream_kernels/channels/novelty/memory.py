@@ -14,7 +14,7 @@ A missing value adds to a distance only what a value usually does, and nothing i
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,23 @@ from gstream_kernels.arrays import Floats, Singles
 from gstream_kernels.channels.novelty import correlations
 from gstream_kernels.channels.novelty.correlations import BLOCK, Factor
 from gstream_kernels.compiler.jit import inline, routine
+from gstream_kernels.compiler.simd import (
+    LANES,
+    chosen,
+    count_bits,
+    doubles,
+    greatest,
+    lane_numbers,
+    least,
+    lowest_bit,
+    maximum,
+    minimum,
+    singles,
+    square_root,
+    total,
+    where,
+)
+from gstream_kernels.compiler.spans import inside, span, whole
 
 LEVEL, JUMP, JOINT, STATE = VIEWS = range(4)
 
@@ -35,6 +52,10 @@ CAPS, _ABSENT, _WORK = range(STATE, STATE + 3)
 _MISSED, _AWAY, _SCORED_FROM = range(3)
 
 _STATES = 24
+_LATER = _STATES - LANES
+"""Two sets of lanes hold the states. The second begins at this one."""
+MOST_PENDING = 32
+"""Observations between refreshes."""
 _HORIZON = 4000
 _RECENT = 3.0
 _LEAST_SHRINKAGE = 0.002
@@ -105,15 +126,21 @@ class Memory(NamedTuple):
 
 @inline
 def scratch_shape(width: int) -> tuple[int, int]:
-    return _WORK + 1, max(width, _STATES)
+    return _WORK + 1, (width + LANES - 1) // LANES * LANES
 
 
 @inline
-def standardised(difference: float, unit: float, cap: float) -> float:
+def in_spreads(difference: float, unit: float, cap: float) -> float:
     return min(cap, max(-cap, difference / max(unit, _TINY)))
 
 
-@routine
+@inline
+def _standardised(difference: Any, unit: Any, cap: Any) -> Any:
+    """`in_spreads`, for lanes."""
+    return minimum(maximum(difference / maximum(unit, _TINY), -cap), cap)
+
+
+@inline
 def score(
     memory: Memory,
     raw: Floats,
@@ -124,46 +151,64 @@ def score(
     scores: Floats,
 ) -> None:
     """Each view's distance. Leaves the standardised observation in `scratch`, by view."""
-    width, caps, absent, work = len(raw), scratch[CAPS], scratch[_ABSENT], scratch[_WORK]
-    presence, lacking = memory.presence, 0
-    for j in range(width):
+    width, scales, presence = len(raw), memory.scales, memory.presence
+    lacking = left_out = 0
+    worst, jumps = singles(0), singles(0)
+    for j in range(0, width, LANES):
+        at = span(j, width)
         # A feature that has hardly ever moved has no spread to speak of, so it cannot be many spreads away.
-        caps[j] = min(_LARGEST, 2 * (1 + memory.moves[_MOVES, j]))
-        is_known = age - presence[_MISSED, j] >= max(_FEWEST, min(_ENOUGH, age / 8))
-        absent[j] = raw[j] != raw[j] or not is_known or age < presence[_SCORED_FROM, j]
-        lacking += absent[j] > 0
-    for view in range(STATE):
-        row, scale, left_out = raw if view == JOINT else adjusted, memory.scales[view], 0
-        for j in range(width):
-            if absent[j] or (view == JUMP and _is_back(presence, j, age)):
-                work[j], left_out = 0, left_out + 1
-            else:
-                work[j] = standardised(row[j] - scale[CENTRE, j], scale[UNIT, j], caps[j])
-        if view == JOINT and lacking and len(memory.factor):
-            correlations.complete(memory.factor, work[:width], absent, solver[0], solver[1])
-        for j in range(width):
-            scratch[view, j] = work[j]
-        inflation = memory.matched[_INFLATION] if view == JOINT else 1.0
-        if view == JOINT and len(memory.factor):
-            correlations.whiten(memory.factor, work[:width])
-        square = 0.0
-        for j in range(width):
-            own = np.float64(work[j]) ** 2
-            square = max(square, own) if view == LEVEL else square + own
-        square /= inflation
-        scores[view] = math.sqrt(square if view == LEVEL else _made_up(memory, view, square, left_out, age))
-    square = _match(memory, scratch[JOINT, :width], caps, absent, age, work[:_STATES])
-    scores[STATE] = math.sqrt(square + 0.25)
+        caps = minimum(2 * (1 + memory.moves[_MOVES, at]), _LARGEST)
+        is_new = age - presence[_MISSED, at] < max(_FEWEST, min(_ENOUGH, age / 8))
+        absent = inside(at) & ((raw[at] != raw[at]) | is_new | (age < presence[_SCORED_FROM, at]))
+        unknown = absent | _is_back(presence, at, age)
+        level = singles(
+            where(
+                absent,
+                0,
+                _standardised(adjusted[at] - scales[LEVEL, CENTRE, at], scales[LEVEL, UNIT, at], caps),
+            )
+        )
+        jump = singles(
+            where(
+                unknown,
+                0,
+                _standardised(adjusted[at] - scales[JUMP, CENTRE, at], scales[JUMP, UNIT, at], caps),
+            )
+        )
+        joint = where(
+            absent, 0, _standardised(raw[at] - scales[JOINT, CENTRE, at], scales[JOINT, UNIT, at], caps)
+        )
+        worst, jumps = maximum(worst, abs(level)), jumps + jump * jump
+        lacking, left_out = lacking + count_bits(chosen(absent)), left_out + count_bits(chosen(unknown))
+        at = whole(j)
+        scratch[LEVEL, at], scratch[JUMP, at], scratch[JOINT, at] = level, jump, joint
+        scratch[CAPS, at], scratch[_ABSENT, at] = caps, absent
+    scores[LEVEL] = greatest(worst)
+    scores[JUMP] = math.sqrt(_made_up(memory, JUMP, np.float64(total(jumps)), left_out, age))
+    if lacking and len(memory.factor):
+        correlations.complete(memory.factor, scratch[JOINT, :width], scratch[_ABSENT], solver[0], solver[1])
+    for j in range(0, width, LANES):
+        scratch[_WORK, whole(j)] = scratch[JOINT, whole(j)]
+    if len(memory.factor):
+        correlations.whiten(memory.factor, scratch[_WORK, :width])
+    scores[STATE] = math.sqrt(_match(memory, scratch, lacking, age) + 0.25)
+    squares = doubles(0)
+    for j in range(0, width, LANES):
+        residuals = doubles(scratch[_WORK, whole(j)])
+        squares += residuals * residuals
+    scores[JOINT] = math.sqrt(
+        _made_up(memory, JOINT, total(squares) / memory.matched[_INFLATION], lacking, age)
+    )
 
 
 @inline
-def _is_back(presence: Floats, j: int, age: int) -> bool:
-    """Whether the feature has been away so unusually long that its last values say nothing of the next."""
-    away = presence[_AWAY, j]
-    return bool(away > 3 * (presence[_MISSED, j] - away) / (age - presence[_MISSED, j] + 1) + 1)
+def _is_back(presence: Floats, at: Any, age: int) -> Any:
+    """Which features have been away so unusually long that their last values say nothing of the next."""
+    away, missed = presence[_AWAY, at], presence[_MISSED, at]
+    return (away - 1) * (age - missed + 1) > 3 * (missed - away)
 
 
-@routine
+@inline
 def _made_up(memory: Memory, view: int, square: float, left_out: int, age: int) -> float:
     """A squared distance, with the usual part of the features that it leaves out."""
     usual, used = memory.usual[view], len(memory.states) - left_out
@@ -194,103 +239,141 @@ def is_rare_event(memory: Memory, raw: Floats, j: int, age: int) -> bool:
     return bool(not moves or (moves < _SELDOM and (raw[j] - scale[_MEAN, j]) ** 2 < 4 * squares))
 
 
+@inline
+def _squared_gaps(others: Any, own: float, cap: float, usual: float) -> Any:
+    gaps = minimum(abs(others - own), cap)
+    return where(others == others, gaps * gaps, usual)
+
+
 @routine
-def _match(
-    memory: Memory, levels: Singles, caps: Singles, absent: Singles, age: int, squares: Singles
-) -> float:
+def _nearest(states: Singles, held: int, scratch: Singles, usual: float) -> tuple[int, float]:
+    """The nearest state, and its squared distance."""
+    earlier = later = singles(0)
+    for j in range(len(states)):
+        if not scratch[_ABSENT, j]:
+            earlier += _squared_gaps(states[j, whole(0)], scratch[JOINT, j], scratch[CAPS, j], usual)
+            later += _squared_gaps(states[j, whole(_LATER)], scratch[JOINT, j], scratch[CAPS, j], usual)
+    earlier = where(lane_numbers() < held, earlier, np.inf)
+    later = where(lane_numbers() + _LATER < held, later, np.inf)
+    square = least(minimum(earlier, later))
+    return lowest_bit(chosen(earlier == square) | chosen(later == square) << _LATER) % 64, float(square)
+
+
+@inline
+def _match(memory: Memory, scratch: Singles, lacking: int, age: int) -> float:
     """The squared distance to the nearest state. A far observation replaces the one unmatched longest."""
     states, matched, held = memory.states, memory.matched, int(memory.matched[_HELD])
-    for i in range(_STATES):
-        squares[i] = 0
-    usual, left_out = np.float32(memory.usual[STATE]), 0
-    for j in range(len(levels)):
-        own, cap, others = levels[j], caps[j], states[j]
-        if absent[j]:
-            left_out += 1
-            continue
-        for i in range(len(others)):
-            gap = min(abs(own - others[i]), cap)
-            squares[i] += gap * gap if others[i] == others[i] else usual
-    nearest = stalest = 0
-    for i in range(held):
-        nearest = i if squares[i] < squares[nearest] else nearest
+    nearest, square = _nearest(states, held, scratch, memory.usual[STATE])
     matched[nearest] = age
-    square = _made_up(memory, STATE, np.float64(squares[nearest]), left_out, age) if held else 0.0
+    square = _made_up(memory, STATE, np.float64(square), lacking, age) if held else 0.0
     if square > matched[_RADIUS] or (held < _STATES and age % 4 == 0):
+        stalest = 0
         for i in range(held):
             stalest = i if matched[i] < matched[stalest] else stalest
         place = held if held < _STATES else stalest
-        for j in range(len(levels)):
-            states[j, place] = np.nan if absent[j] else levels[j]
+        for j in range(len(states)):
+            states[j, place] = np.nan if scratch[_ABSENT, j] else scratch[JOINT, j]
         matched[place], matched[_HELD] = age, min(held + 1, _STATES)
         # The radius settles where one observation in 64 joins.
         matched[_RADIUS] = matched[_RADIUS] * 1.1 if matched[_RADIUS] > 1e-6 else square * (held > 8)
     else:
         matched[_RADIUS] *= 1 - 0.1 / 64
-        for j in range(len(levels)):
-            if states[j, nearest] != states[j, nearest] and not absent[j]:
-                states[j, nearest] = levels[j]
+        for j in range(len(states)):
+            if states[j, nearest] != states[j, nearest] and not scratch[_ABSENT, j]:
+                states[j, nearest] = scratch[JOINT, j]
     return square
 
 
+@inline
+def _limited(away: Any, unit: Any, has_moved: Any) -> Any:
+    most = where(has_moved & (unit != 0), _LEARNT * unit, np.inf)
+    return minimum(maximum(away, -most), most)
+
+
+@inline
+def _learn_level(
+    scales: Floats, view: int, at: Any, row: Any, weight: Any, is_first: Any, has_moved: Any
+) -> Any:
+    """Returns how far the row is taken to lie from the mean."""
+    mean = where(is_first, row, scales[view, _MEAN, at])
+    learnt = _limited(row - mean, scales[view, UNIT, at], has_moved)
+    scales[view, _MEAN, at] = mean + weight * learnt
+    scales[view, _VARIANCE, at] = (1 - weight) * (scales[view, _VARIANCE, at] + weight * learnt * learnt)
+    return learnt
+
+
+@inline
+def learn(
+    memory: Memory, raw: Floats, adjusted: Floats, age: int, scratch: Singles, pending: Singles
+) -> None:
+    """All but the correlations: `pending` receives the standardised row, for `correlate`."""
+    scales, moves, presence, width = memory.scales, memory.moves, memory.presence, len(raw)
+    for j in range(0, width, LANES):
+        every = span(j, width)
+        own, row, missing = raw[every], adjusted[every], raw[every] != raw[every]
+        at = span(j, inside(every) & ~missing)
+        seen, moved = age - presence[_MISSED, at], moves[_MOVES, at]
+        weight, is_first, has_moved = 1 / minimum(seen + 1, _HORIZON), seen == 0, moved > 64
+        _learn_level(scales, LEVEL, at, row, weight, is_first, has_moved)
+        learnt, unit = (
+            _learn_level(scales, JOINT, at, own, weight, is_first, has_moved),
+            scales[JOINT, UNIT, at],
+        )
+        pending[whole(j)] = where(unit != 0, _standardised(learnt, unit, 1e6), 0)
+        centre = where(is_first | _is_back(presence, at, age), row, scales[JUMP, CENTRE, at])
+        learnt = _limited(row - centre, scales[JUMP, UNIT, at], has_moved)
+        scales[JUMP, CENTRE, at] = centre + (row - centre) * (1 / _RECENT)
+        scales[JUMP, _VARIANCE, at] += weight * (learnt * learnt - scales[JUMP, _VARIANCE, at])
+        moves[_MOVES, at] = where(~is_first & (own != moves[_LAST, at]), moved + 1, moved)
+        moves[_LAST, at], presence[_AWAY, at] = own, 0
+        if chosen(missing | is_first):
+            # One that joins late is learnt first, as the others were.
+            presence[_SCORED_FROM, span(j, inside(at) & is_first)] = age + min(age, _OWN_HISTORY)
+            at = span(j, missing)
+            presence[_MISSED, at] += 1
+            presence[_AWAY, at] += 1
+            pending[at] = scratch[JOINT, at] if age >= _FEWEST else singles(0)
+
+
 @routine
-def learn(memory: Memory, raw: Floats, adjusted: Floats, age: int, scratch: Singles) -> None:
-    moves, presence, width, work = memory.moves, memory.presence, len(raw), scratch[_WORK]
-    for view in range(STATE):
-        row, scale = raw if view == JOINT else adjusted, memory.scales[view]
-        origins = scale[CENTRE if view == JUMP else _MEAN]
-        for j in range(width):
-            if raw[j] != raw[j]:
-                work[j] = scratch[JOINT, j] if age >= _FEWEST else 0
-                continue
-            seen = age - presence[_MISSED, j]
-            weight = 1 / min(_HORIZON, seen + 1)
-            if not seen or (view == JUMP and _is_back(presence, j, age)):
-                origins[j] = row[j]
-            away, unit = row[j] - origins[j], scale[UNIT, j]
-            most = _LEARNT * unit if unit and moves[_MOVES, j] > 64 else np.inf
-            learnt = min(most, max(-most, away))
-            if view == JUMP:
-                origins[j] += away / _RECENT
-                scale[_VARIANCE, j] += weight * (learnt * learnt - scale[_VARIANCE, j])
-            else:
-                origins[j] += weight * learnt
-                scale[_VARIANCE, j] = (1 - weight) * (scale[_VARIANCE, j] + weight * learnt * learnt)
-            if view == JOINT:
-                work[j] = standardised(learnt, unit, 1e6) if unit else 0.0
-    for j in range(width):
-        if raw[j] != raw[j]:
-            presence[_MISSED, j] += 1
-            presence[_AWAY, j] += 1
-            continue
-        if age == presence[_MISSED, j]:  # One that joins late is learnt first, as the others were.
-            presence[_SCORED_FROM, j] = age + min(age, _OWN_HISTORY)
-        else:
-            moves[_MOVES, j] += raw[j] != moves[_LAST, j]
-        moves[_LAST, j], presence[_AWAY, j] = raw[j], 0
-    if len(memory.products):
-        correlations.add_row(memory.products, work[:width], 1 / min(_HORIZON, age + 1))
+def correlate(products: Singles, width: int, pending: Singles, kept: Singles, age: int) -> None:
+    """Learn from `len(kept)` pending rows, the first at this age. `pending[1]` and `kept` are scratch."""
+    for each in range(len(kept)):
+        weight = 1 / min(_HORIZON, age + each + 1)
+        kept[each] = 1 - weight
+        for j in range(0, width, LANES):
+            pending[1, each, whole(j)] = pending[0, each, whole(j)] * (weight * (1 - weight))
+    correlations.add_rows(products, width, pending[0], pending[1], kept)
+
+
+@inline
+def is_refreshed_at(age: int) -> bool:
+    return age % (16 if age <= 256 else MOST_PENDING) == 0
+
+
+@inline
+def _restated(states: Any, factor: float, offset: float) -> Any:
+    return minimum(_LARGEST, maximum(-_LARGEST, states * factor + offset))  # NaN stays.
 
 
 @routine
 def refresh(memory: Memory, age: int, scratch: Singles, work: Singles) -> None:
-    """Adopt the present means and spreads when that is due, and less often the correlations."""
-    if age % (16 if age <= 256 else 32):
-        return
-    joint, states, width = memory.scales[JOINT], memory.states, len(memory.states)
-    factors = scratch[_WORK, :width]
-    for j in range(width):
-        unit = math.sqrt(joint[_VARIANCE, j])
-        factors[j] = factor = standardised(joint[UNIT, j], unit, 1e6) if unit else 0.0
-        offset = standardised(joint[CENTRE, j] - joint[_MEAN, j], unit, _LARGEST)
-        for i in range(_STATES):
-            if states[j, i] == states[j, i]:
-                states[j, i] = min(_LARGEST, max(-_LARGEST, states[j, i] * factor + offset))
+    """Adopt the present means and spreads, and less often the correlations."""
+    scales, states, width = memory.scales, memory.states, len(memory.states)
+    factors, offsets = scratch[_WORK, :width], scratch[JOINT]
+    for j in range(0, width, LANES):
+        at = span(j, width)
+        unit = square_root(scales[JOINT, _VARIANCE, at])
+        factors[at] = where(unit != 0, _standardised(scales[JOINT, UNIT, at], unit, 1e6), 0)
+        offsets[at] = _standardised(scales[JOINT, CENTRE, at] - scales[JOINT, _MEAN, at], unit, _LARGEST)
         for view in range(STATE):
-            scale = memory.scales[view]
-            scale[UNIT, j] = math.sqrt(scale[_VARIANCE, j])
+            scales[view, UNIT, at] = square_root(scales[view, _VARIANCE, at])
             if view != JUMP:
-                scale[CENTRE, j] = scale[_MEAN, j]
+                scales[view, CENTRE, at] = scales[view, _MEAN, at]
+    for j in range(width):
+        earlier, later = states[j, whole(0)], states[j, whole(_LATER)]
+        states[j, whole(0)] = _restated(earlier, factors[j], offsets[j])
+        states[j, whole(_LATER)] = _restated(later, factors[j], offsets[j])
     if not len(memory.products):
         memory.matched[_INFLATION] = 1.0
         return

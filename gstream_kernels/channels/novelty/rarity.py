@@ -14,13 +14,15 @@ from gstream_kernels.channels.novelty.memory import (
     JOINT,
     JUMP,
     LEVEL,
+    MOST_PENDING,
     STATE,
     UNIT,
     VIEWS,
     Memory,
-    standardised,
 )
 from gstream_kernels.compiler.jit import inline, kernel, routine
+from gstream_kernels.compiler.simd import LANES, where
+from gstream_kernels.compiler.spans import span
 from gstream_kernels.thresholds import peaks
 
 # Rows of `Rarity.course`, by view: the peak that is forming and when it was; the latest episode's greatest
@@ -46,6 +48,8 @@ _FAMILIAR = 3
 _CLOSELY, _ROUGHLY, _AS_FAR = 0.98, 0.85, 0.95
 """The cosines with a past peak, and the share of the way that it went, which make it alike."""
 _STEPS, _OCTAVES = 28, 520  # Of the 16 bits in which a peak's features are held.
+_WITHIN_OCTAVE = 2.0 ** (np.arange(_STEPS) / _STEPS)
+_OF_OCTAVE = 2.0 ** (np.arange((1 << 15) // _STEPS + 1) - _OCTAVES)
 _VIEWS = len(VIEWS)
 
 
@@ -92,30 +96,55 @@ def advance(
     """
     memory = Memory(held[0], held[1], held[2], held[3], held[4], held[5], held[6], held[7])
     rarity = Rarity(held[8], held[9], held[10], held[11], held[12])
-    scratch = np.empty(long_memory.scratch_shape(raw.shape[1]), np.float32)
-    work = np.empty(min(len(memory.products), BLOCK * (BLOCK + 1) // 2), np.float32)
+    shape, most = long_memory.scratch_shape(raw.shape[1]), min(len(raw), MOST_PENDING)
+    scratch, pending = np.empty(shape, np.float32), np.empty((2, most, shape[1]), np.float32)
     solver = np.empty((BLOCK + 1, BLOCK), np.float32), np.empty((BLOCK + 1, BLOCK))
-    scores, rarities = np.empty(_VIEWS), np.empty(_VIEWS)
+    room = scratch, pending, np.empty(most, np.float32), np.empty((2, _VIEWS))
+    return _advance(memory, rarity, raw, adjusted, age, threshold, watched, values, room, solver)
+
+
+@routine
+def _advance(
+    memory: Memory,
+    rarity: Rarity,
+    raw: Floats,
+    adjusted: Floats,
+    age: int,
+    threshold: float,
+    watched: float,
+    values: Floats,
+    room: tuple[Singles, Singles, Singles, Floats],
+    solver: tuple[Singles, Floats],
+) -> tuple[int, bool]:
+    scratch, pending, kept, by_view = room
+    scores, rarities, waiting = by_view[0], by_view[1], 0
     for i in range(len(raw)):
-        now, begins = age + i, False
-        values[i] = 0.0
+        now, begins, value = age + i, False, 0.0
         if now >= _FIRST:
-            long_memory.refresh(memory, now, scratch, work)
+            if long_memory.is_refreshed_at(now):
+                long_memory.refresh(memory, now, scratch, solver[0])
             long_memory.score(memory, raw[i], adjusted[i], now, scratch, solver, scores)
             for view in range(_VIEWS):
                 rarities[view] = _rate(
                     memory, rarity, view, raw[i], adjusted[i], scores[view], now, threshold, scratch
                 )
-                values[i] = max(values[i], rarities[view])
-            if values[i] > threshold or now - rarity.episode[_ACTIVE] <= _QUIET:
+                value = max(value, rarities[view])
+            if value > threshold or now - rarity.episode[_ACTIVE] <= _QUIET:
                 begins = _follow(memory, rarity, scores, rarities, now, threshold, scratch)
-        long_memory.learn(memory, raw[i], adjusted[i], now, scratch)
-        if begins or values[i] > watched:
+        long_memory.learn(memory, raw[i], adjusted[i], now, scratch, pending[0, waiting])
+        values[i], waiting, stops = value, waiting + 1, begins or value > watched or i + 1 == len(raw)
+        if stops or long_memory.is_refreshed_at(now + 1):  # Nothing else reads the products.
+            if len(memory.products):
+                long_memory.correlate(
+                    memory.products, raw.shape[1], pending, kept[:waiting], now + 1 - waiting
+                )
+            waiting = 0
+        if stops:
             return i + 1, begins
-    return len(raw), False
+    return 0, False
 
 
-@routine
+@inline
 def _rate(
     memory: Memory,
     rarity: Rarity,
@@ -138,9 +167,10 @@ def _rate(
     if size > course[_PEAK, view]:
         course[_PEAK, view], course[_PEAKED, view] = size, now
         if view < JOINT:
-            for j in range(len(raw)):
-                away = adjusted[j] - memory.scales[view, CENTRE, j]
-                rarity.forming[view, j] = away if away == away else 0.0
+            for j in range(0, len(raw), LANES):
+                at = span(j, len(raw))
+                away = adjusted[at] - memory.scales[view, CENTRE, at]
+                rarity.forming[view, at] = where(away == away, away, 0)
     if now - course[_PEAKED, view] >= min(_APART, now // _APART):
         # The earliest distances rest on poor spreads, so they are forgotten sooner.
         slot = peaks.enter(record, course[_PEAK, view], now, max(_FIRST, now // 8, now - peaks.MEMORY))
@@ -197,7 +227,7 @@ def _alike(memory: Memory, rarity: Rarity, view: int, scratch: Singles, aligned:
     for place in range(int(record[peaks.FIT, peaks.HELD])):
         shape, shared, theirs = shapes[int(record[peaks.SLOT, place])], 0.0, 0.0
         for j in range(len(units)):
-            past = standardised(_decoded(shape[j]), units[j], caps[j])
+            past = long_memory.in_spreads(_decoded(shape[j]), units[j], caps[j])
             shared += past * present[j]
             theirs += past * past
         count += shared > _AS_FAR * own and shared * shared > aligned**2 * own * theirs
@@ -212,7 +242,8 @@ def _encoded(value: float) -> int:
 
 @inline
 def _decoded(steps: int) -> float:
-    return math.copysign(2.0 ** (abs(steps) / _STEPS - _OCTAVES), steps) if steps else 0.0
+    size = np.uint32(abs(steps))
+    return float(_OF_OCTAVE[size // _STEPS] * _WITHIN_OCTAVE[size % _STEPS] * ((steps > 0) - (steps < 0)))
 
 
 @routine

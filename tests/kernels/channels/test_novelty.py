@@ -1,5 +1,6 @@
 """The novelty channel's kernels against plain versions."""
 
+import numba
 import numpy as np
 import pytest
 
@@ -10,9 +11,19 @@ from gstream_kernels.channels.novelty.rarity import Rarity, advance
 from gstream_kernels.thresholds import peaks
 
 
-def plainly(routine):
-    """Routines can be called only by kernels, so this is the Python that they are compiled from."""
-    return routine.py_func
+@numba.njit
+def whitened_and_blamed(factor, row):
+    white, blamed = row.copy(), row.copy()
+    correlations.whiten(factor, white)
+    correlations.blame(factor, blamed)
+    return white, blamed
+
+
+def unpacked(packed, width):
+    """The lower triangle, which is zero outside the blocks."""
+    blocks, lower = np.arange(width) // BLOCK, np.zeros((width, width))
+    lower.T[np.triu(blocks[:, None] == blocks)] = packed
+    return lower
 
 
 def correlated(count, width):
@@ -36,13 +47,46 @@ def test_whitening_and_blame_follow_the_correlations_within_each_block(width):
     factor, row = learnt(rows)[0].factor, np.random.default_rng(0).normal(size=width).astype(np.float32)
     blocks = np.arange(width) // BLOCK
     matrix = np.corrcoef(rows.T) * (blocks[:, None] == blocks)
-    white, blamed = row.copy(), row.copy()
-    plainly(correlations.whiten)(factor, white)
+    white, blamed = whitened_and_blamed(factor, row)
     assert white @ white == pytest.approx(row @ np.linalg.solve(matrix, row), rel=0.06)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(correlations, "whiten", plainly(correlations.whiten))
-        plainly(correlations.blame)(factor, blamed)
     assert np.corrcoef(blamed, np.linalg.solve(matrix, row))[0, 1] > 0.995
+
+
+@numba.njit
+def factorised(products, width, shrinkage):
+    factor = np.zeros(len(products), np.int16)
+    correlations.factorise(products, width, shrinkage, factor, np.zeros((BLOCK, BLOCK), np.float32))
+    return factor
+
+
+@pytest.mark.parametrize("width", [2, 16, 17, 50, BLOCK, 2 * BLOCK + 3])
+def test_the_packed_triangles_follow_plain_linear_algebra(width):
+    rows = correlated(330, width)
+    held = learnt(rows[:321])
+    expected, joint = unpacked(held[0].products, width), held[0].scales[JOINT]
+    within = unpacked(np.ones(len(held[0].products)), width)
+    for age in range(321, 330):
+        row = (rows[age] - rows[:age].mean(axis=0)) / joint[UNIT]
+        expected = age / (age + 1) * (expected + np.outer(row, row) * within / (age + 1))
+    advance((*held[0], *held[1]), rows[321:], rows[321:], 321, np.inf, np.inf, np.empty(9))
+    np.testing.assert_allclose(unpacked(held[0].products, width), expected, atol=1e-5)
+
+    matrix = np.corrcoef(rows.T) * (within + np.tril(within, -1).T)
+    factor = factorised(matrix[within.T > 0].astype(np.float32), width, 0.1)
+    lower = unpacked(factor, width) / correlations.ONE
+    np.testing.assert_allclose(lower, np.linalg.cholesky(0.9 * matrix + 0.1 * np.eye(width)), atol=5e-5)
+    white = whitened_and_blamed(factor, row.astype(np.float32))[0]
+    np.testing.assert_allclose(white, np.linalg.solve(lower, row), atol=1e-4)
+
+
+def test_rows_one_at_a_time_leave_the_same_bits():
+    rows = correlated(700, BLOCK + 5)
+    rows[np.random.default_rng(0).random(rows.shape) < 0.02] = np.nan
+    single, whole = learnt(rows[:1]), learnt(rows)
+    for age, row in enumerate(rows[1:, None], 1):
+        advance((*single[0], *single[1]), row, row, age, np.inf, np.inf, np.empty(1))
+    for ours, theirs in zip((*whole[0], *whole[1]), (*single[0], *single[1]), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
 
 
 def test_the_scales_are_the_long_run_means_and_spreads():
