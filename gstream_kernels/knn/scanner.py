@@ -139,13 +139,18 @@ class Scanner:
         margin = min(scale.min_lag, self.size - scale.max_lag)
         return Scale(min(k, size - 2), min(scale.min_lag, size), max(0, min(scale.max_lag, size - margin)))
 
+    def adjacency(self, index: int) -> Flags:
+        slots, capacity = self._slots(), len(self._tags)
+        bits = np.unpackbits(self._graphs.edges[index, slots].view(np.uint8), axis=1, bitorder="little")
+        older = bits[:, slots[0] : min(slots[0] + self.size, capacity)]
+        return np.concatenate([older, bits[:, : self.size - older.shape[1]]], axis=1).view(bool)
+
     def neighbours(self, index: int) -> Neighbours:
         slots = self._slots()
-        bits = np.unpackbits(self._graphs.edges[index, slots].view(np.uint8), axis=1, bitorder="little")
         runner_up = np.empty_like(slots)
         runners_up(self._window, self._graphs, index, slots, runner_up)
         ages = (runner_up - slots[0]) % len(self._tags)
-        return Neighbours(np.ascontiguousarray(bits[:, slots], bool), ages.astype(np.int32))
+        return Neighbours(self.adjacency(index), ages.astype(np.int32))
 
     def distances(self) -> Singles:
         """The window's distance matrix, oldest first."""
