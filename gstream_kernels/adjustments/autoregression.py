@@ -15,9 +15,10 @@ from gstream_kernels.adjustments.held import NO_FILTER, NO_ROWS, NO_VALUES, Held
 from gstream_kernels.adjustments.predictability import dependent
 from gstream_kernels.adjustments.summaries import FIGURES, MEAN, VARIANCE, select, summarise, summary_of
 from gstream_kernels.arrays import Flags, Floats
-from gstream_kernels.compiler.columns import COLUMNS, divide, read, sum_of_lanes, where_above, write
+from gstream_kernels.compiler.columns import COLUMNS, read, write
 from gstream_kernels.compiler.jit import hot_kernel
-from gstream_kernels.compiler.simd import load, maximum, splat, store, where_equal
+from gstream_kernels.compiler.simd import load, maximum, splat, store, where, where_equal
+from gstream_kernels.compiler.simd import total as sum_of_lanes
 
 _JUMP = 4.0
 ROUNDING = 1e-7
@@ -125,11 +126,11 @@ def _start(held: HeldFilter, rows: Floats, series: Floats, residuals: Floats) ->
         distance, level = abs(total - one) + memory, zero  # From a feature that wanders.
         for t in range(lead):
             value = read(rows, lead - t, at)
-            value = where_above(splat(1e-9), distance, first + first - value, value)  # So a climb goes on.
+            value = where(splat(1e-09) > distance, first + first - value, value)  # So a climb goes on.
             store(series, (order + t) * COLUMNS, value)
             if t < 5:
                 level = level + value
-        level = divide(divide(level, splat(float(min(lead, 5)))) if lead else first, one - memory)
+        level = (level / splat(float(min(lead, 5))) if lead else first) / (one - memory)
         for lag in range(order):
             store(series, lag * COLUMNS, level)
         for t in range(lead):
@@ -160,8 +161,8 @@ def _measure(held: HeldFilter, rows: Floats, residuals: Floats, summary: Floats,
             residual = read(residuals, t, at) - slope
             spread, size = spread + abs(residual), size + abs(read(rows, t, at))
             write(residuals, t, at, residual)
-        spread = maximum(divide(spread, count), splat(ROUNDING) * divide(size, count))
-        unit = where_above(spread, splat(1e-150), divide(splat(1.0), spread), zero)
+        spread = maximum(spread / count, splat(ROUNDING) * size / count)
+        unit = where(spread > splat(1e-150), splat(1.0) / spread, zero)
         unit = where_equal(filtered, zero, zero, unit)
         for t in range(len(rows)):
             scaled = read(residuals, t, at) * unit

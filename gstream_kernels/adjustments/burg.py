@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gstream_kernels.arrays import Flags, Floats
-from gstream_kernels.compiler.columns import COLUMNS, divide, read, write
+from gstream_kernels.compiler.columns import COLUMNS, read, write
 from gstream_kernels.compiler.jit import hot_kernel, inline, routine
 from gstream_kernels.compiler.simd import load, minimum, splat, store, where_equal
 
@@ -101,7 +101,7 @@ def _begin(smooth: Floats, wandering: bool, forward: Floats, backward: Floats) -
     cross = power = climb = time = splat(0.0)
     last = load(smooth, 0)
     if wandering:
-        climb = divide(load(smooth, (count - 1) * COLUMNS) - last, splat(count - 1.0))
+        climb = (load(smooth, (count - 1) * COLUMNS) - last) / splat(count - 1.0)
     store(backward, 0, last)
     for t in range(1, count):
         time = time + splat(1.0)
@@ -115,13 +115,13 @@ def _begin(smooth: Floats, wandering: bool, forward: Floats, backward: Floats) -
 @inline
 def _reflection(cross: Any, power: Any, order: int, count: int, levels: int, wandering: bool) -> Any:
     zero, one, pairs = splat(0.0), splat(1.0), splat(count - 1.0)
-    reflection = where_equal(power, zero, zero, divide(cross + cross, power))
+    reflection = where_equal(power, zero, zero, (cross + cross) / power)
     if order > 1:
         return reflection
     # A short sample understates persistence. What a filter leaves of it raises false alarms, and taking
     # out a little too much does no harm, so the known bias is made up for with some to spare.
-    bias = divide(splat(float(levels)) + splat(2.0 + levels) * reflection, pairs)
-    return one if wandering else minimum(one, reflection + bias + divide(one + reflection, pairs))
+    bias = (splat(float(levels)) + splat(2.0 + levels) * reflection) / pairs
+    return one if wandering else minimum(one, reflection + bias + (one + reflection) / pairs)
 
 
 @inline

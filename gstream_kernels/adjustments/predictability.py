@@ -8,9 +8,10 @@ import numpy as np
 from gstream_kernels.adjustments.directions import project
 from gstream_kernels.adjustments.summaries import MEAN, VARIANCE, summary_of
 from gstream_kernels.arrays import Flags, Floats
-from gstream_kernels.compiler.columns import COLUMNS, divide, read, sum_of_lanes, where_above, write
+from gstream_kernels.compiler.columns import COLUMNS, read, write
 from gstream_kernels.compiler.jit import hot_kernel, inline
-from gstream_kernels.compiler.simd import load, minimum, splat, store
+from gstream_kernels.compiler.simd import load, minimum, splat, store, where
+from gstream_kernels.compiler.simd import total as sum_of_lanes
 
 _TOGETHER = 2.5
 """Standard errors for all features together. Independent data passes this in 6 cases of 1,000."""
@@ -76,11 +77,11 @@ def _dependent(
             value = read(rows, t, at)
             squares = squares + value * value
             above, below = (
-                where_above(value, zero, above + one, above),
-                where_above(zero, value, below + one, below),
+                where(value > zero, above + one, above),
+                where(zero > value, below + one, below),
             )
-        varying = where_above(minimum(above, below), splat(_LEAST_EVENTS - 0.5), one, zero)
-        variance = divide(squares, splat(float(count))) * varying
+        varying = where(minimum(above, below) > splat(_LEAST_EVENTS - 0.5), one, zero)
+        variance = squares / splat(float(count)) * varying
         bias, against = splat(levels / count) * variance, splat(-(3 + levels) / count) * variance
         same = opposite = average = zero, zero
         slow_bias = zero

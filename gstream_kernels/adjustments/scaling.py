@@ -6,7 +6,7 @@ import numpy as np
 
 from gstream_kernels.adjustments.summaries import LEAST, MEAN, MOST, SPREAD, select, summary_of
 from gstream_kernels.arrays import Floats
-from gstream_kernels.compiler.columns import COLUMNS, divide, read, write
+from gstream_kernels.compiler.columns import COLUMNS, read, write
 from gstream_kernels.compiler.jit import hot_kernel
 from gstream_kernels.compiler.simd import maximum, splat
 
@@ -49,7 +49,7 @@ def _weigh(rows: Floats, summary: Floats, least: Floats, work: Floats, weights: 
         mean, own = read(summary, MEAN, at), read(summary, SPREAD, at)
         spread, squares = maximum(own, read(least, 0, at)), splat(0.0)
         for t in range(len(rows)):
-            gap = divide(abs(read(rows, t, at) - mean) - own, spread)
+            gap = (abs(read(rows, t, at) - mean) - own) / spread
             squares = squares + gap * gap
         write(errors, 0, at, squares)
     count = 0  # Of the features that vary, which are moved to the front.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gstream_kernels.arrays import Floats
-from gstream_kernels.compiler.columns import COLUMNS, divide, read, write
+from gstream_kernels.compiler.columns import COLUMNS, read, write
 from gstream_kernels.compiler.jit import hot_kernel, routine
 from gstream_kernels.compiler.simd import maximum, minimum, splat, where_equal
 
@@ -30,17 +30,17 @@ def summarise(rows: Floats, summary: Floats) -> None:
             total, size = total + value, size + abs(value)
             least, most = minimum(least, value), maximum(most, value)
             moves, last = where_equal(value, last, moves, moves + one), value
-        mean = divide(total, count)
+        mean = total / count
         for t in range(len(rows)):
             deviation = read(rows, t, at) - mean
             spread, squares = spread + abs(deviation), squares + deviation * deviation
         write(summary, MEAN, at, mean)
         write(summary, LEAST, at, least)
         write(summary, MOST, at, most)
-        write(summary, SIZE, at, divide(size, count))
+        write(summary, SIZE, at, size / count)
         write(summary, MOVES, at, moves)
-        write(summary, SPREAD, at, divide(spread, count))
-        write(summary, VARIANCE, at, divide(squares, count))
+        write(summary, SPREAD, at, spread / count)
+        write(summary, VARIANCE, at, squares / count)
 
 
 @routine

@@ -9,10 +9,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gstream_kernels.compiler.simd import Lanes, Typed
+from gstream_kernels.compiler.simd import Lanes, Typed, call_llvm
 
 COLUMNS = 8
 
@@ -35,12 +34,6 @@ def _place(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, 
     return builder.bitcast(address, _VECTOR.as_pointer()), inside
 
 
-def _masked(builder: Any, name: str, result: Any, args: list[Any]) -> Any:
-    shape = ir.FunctionType(result, [arg.type for arg in args])
-    function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.masked.{name}.v8f64.p0")
-    return builder.call(function, args)
-
-
 def _is_plain(array: Any) -> bool:
     return bool(array.dtype == types.float64 and array.layout == "C" and array.ndim <= 2)
 
@@ -49,7 +42,9 @@ def _is_plain(array: Any) -> bool:
 def read(_: Any, array: Any, row: Any, column: Any) -> Typed | None:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, inside = _place(context, builder, signature, args)
-        return _masked(builder, "load", _VECTOR, [address, _ALIGNMENT, inside, _VECTOR(None)])
+        return call_llvm(
+            builder, "masked.load.v8f64.p0", _VECTOR, [address, _ALIGNMENT, inside, _VECTOR(None)]
+        )
 
     return (_DOUBLES(array, types.intp, types.intp), emit) if _is_plain(array) else None
 
@@ -58,34 +53,7 @@ def read(_: Any, array: Any, row: Any, column: Any) -> Typed | None:
 def write(_: Any, array: Any, row: Any, column: Any, lanes: Any) -> Typed | None:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, inside = _place(context, builder, signature, args)
-        _masked(builder, "store", ir.VoidType(), [args[3], address, _ALIGNMENT, inside])
+        call_llvm(builder, "masked.store.v8f64.p0", ir.VoidType(), [args[3], address, _ALIGNMENT, inside])
         return context.get_dummy_value()
 
     return (types.none(array, types.intp, types.intp, _DOUBLES), emit) if _is_plain(array) else None
-
-
-@_typed
-def divide(_: Any, a: Any, b: Any) -> Typed:
-    return a(a, a), lambda context, builder, signature, args: builder.fdiv(*args)
-
-
-@_typed
-def where_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Typed:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *args[:2]), *args[2:])
-
-    return a(a, a, a, a), emit
-
-
-@_typed
-def sum_of_lanes(_: Any, a: Any) -> Typed:
-    """Halves are added to each other, until one lane is left."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes, index = args[0], ir.IntType(32)
-        for half in 4, 2, 1:
-            partners = ir.VectorType(index, COLUMNS)([lane ^ half for lane in range(COLUMNS)])
-            lanes = builder.fadd(lanes, builder.shuffle_vector(lanes, lanes, partners))
-        return builder.extract_element(lanes, index(0))
-
-    return types.float64(a), emit

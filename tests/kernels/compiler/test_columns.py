@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from gstream_kernels.compiler.columns import COLUMNS, read, sum_of_lanes, write
+from gstream_kernels.compiler.columns import COLUMNS, read, write
 from gstream_kernels.compiler.jit import hot_kernel
+from gstream_kernels.compiler.simd import total as sum_of_lanes
 
 
 @hot_kernel
