@@ -7,15 +7,21 @@ statistic is ranked among those of shuffled orders.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gstream_kernels.arrays import Floats, Ints
-from gstream_kernels.compiler.jit import hot_kernel
+from gstream_kernels.compiler.jit import hot_kernel, routine
+from gstream_kernels.compiler.simd import count_bits
+from gstream_kernels.distances.matrix import capacity_for
 from gstream_kernels.knn.change_point import locate
 from gstream_kernels.knn.edge_counts import M, W, fill_profile, largest, new_profile
-from gstream_kernels.knn.graph import MUTUAL, SIZE, Graphs, K, graph_at, new_graphs
+from gstream_kernels.knn.graph import MUTUAL, SIZE, Graph, Graphs, K, graph_at, new_graphs
+from gstream_kernels.knn.links import IN, OUT, links_of
 from gstream_kernels.knn.scanner import Scanner
 
 _BATCH = 256
+
+Draws = NDArray[np.uint32]
 
 
 @dataclass(frozen=True)
@@ -65,50 +71,93 @@ def scan_for_change(
         profile.values[W].any() for profile in profiles
     ):  # W is 0 if all distances tie.
         return Location(index, 1.0, value)
-    graphs, profile = new_graphs(len(profiles), size), new_profile(size)
-    targets = np.zeros((len(profiles), size, max(scale.k for scale in scanner.scales)), np.int64)
-    for at, (k, *_) in enumerate(scanner.scales):
-        adjacency = scanner.neighbours(at).adjacency
-        targets[at, :, :k] = np.flatnonzero(adjacency).reshape(size, k) % size
-        graphs.totals[at, [K, SIZE, MUTUAL]] = k, size, np.sum(adjacency & adjacency.T) // 2
+    graphs, profile = new_graphs(len(profiles), capacity_for(size)), new_profile(size)
+    graphs.totals[:, K], graphs.totals[:, SIZE] = [scale.k for scale in scanner.scales], size
+    links = np.stack([links_of(scanner.adjacency(at)).transpose(2, 0, 1) for at in range(len(profiles))])
+    trial = np.ascontiguousarray(links), size - scale.max_lag, size - scale.min_lag, scanner.xi, value - 1e-9
+    work, enough = np.empty((2 + len(profiles), size), np.int64), give_up_at or shuffles + 1
 
-    random = np.random.default_rng(seed)
+    random, draws = np.random.PCG64(seed), np.zeros(0, np.uint32)
     done = matched = 0
-    while done < shuffles:
-        count = min(shuffles - done, _BATCH, max(8, done) if give_up_at else _BATCH)
-        orders, peaks = random.permuted(np.tile(np.arange(size), (count, 1)), axis=1), np.empty(count)
-        _shuffled_peaks(
-            graphs, targets, orders, size - scale.max_lag, size - scale.min_lag, scanner.xi, profile, peaks
-        )
-        matches = matched + np.cumsum(peaks >= value - 1e-9)
-        if give_up_at and matches[-1] >= give_up_at:
-            return Location(index, give_up_at / (done + 1 + int(np.searchsorted(matches, give_up_at))), value)
-        done, matched = done + count, int(matches[-1])
-    return Location(index, (matched + 1) / (shuffles + 1), value)
+    while done < shuffles and matched < enough:
+        count = min(shuffles - done, _BATCH, max(16, done))
+        more = random.random_raw(3 * count * size // 4).astype("<u8", copy=False)
+        draws = np.concatenate([draws, more.view("<u4")])
+        count, matches, used = _count_matches(graphs, trial, draws, count, enough - matched, profile, work)
+        done, matched, draws = done + count, matched + matches, draws[used:]
+    return Location(index, enough / done if matched == enough else (matched + 1) / (shuffles + 1), value)
 
 
 @hot_kernel
-def _shuffled_peaks(
+def _count_matches(
     graphs: Graphs,
-    targets: Ints,
-    orders: Ints,
-    first: int,
-    last: int,
-    xi: float,
+    trial: tuple[Ints, int, int, float, float],
+    draws: Draws,
+    count: int,
+    enough: int,
     profile: Floats,
-    peaks: Floats,
-) -> None:
-    """The greatest M when node i stands at place `order[i]`, for each order."""
-    for i, order in enumerate(orders):
-        peaks[i] = -np.inf
-        for index in range(len(targets)):
+    work: Ints,
+) -> tuple[int, int, int]:
+    """Shuffles until there have been `count`, or `enough` matches, or the draws run out. Returns all three.
+
+    `trial` is the links as [graph, word, node, OUT or IN], the first and last split, xi and the M to match.
+    """
+    links, first, last, xi, value = trial
+    order, nodes, size = work[0], work[1], links.shape[2]
+    for index in range(len(links)):
+        mutual = 0
+        for node in range(size):
+            work[2 + index, node] = 0
+            for word in range(links.shape[1]):
+                work[2 + index, node] += count_bits(links[index, word, node, IN])
+                mutual += count_bits(links[index, word, node, IN] & links[index, word, node, OUT])
+        graphs.totals[index, MUTUAL] = mutual // 2
+    done = matches = used = 0
+    while done < count and matches < enough:
+        taken = _shuffle(draws[used:], order)
+        if not taken:
+            break
+        done, used = done + 1, used + taken
+        for node in range(size):
+            nodes[np.uintp(order[node])] = node
+        for index in range(len(links)):
             graph = graph_at(graphs, index)
-            for place in range(len(order)):
-                graph.in_degree[place] = graph.backward[place] = 0
-            for node, place in enumerate(order):
-                for neighbour in range(graph.totals[K]):
-                    other = order[np.uintp(targets[index, node, neighbour])]
-                    graph.in_degree[np.uintp(other)] += 1
-                    graph.backward[np.uintp(max(place, other))] += 1
+            _arrange(graph, links[index], work[2 + index], nodes, last)
             fill_profile(graph, profile, first, last, xi, last < 0)
-            peaks[i] = max(peaks[i], largest(profile, M, first, last))
+            if largest(profile, M, first, last) >= value:
+                matches += 1
+                break
+    return done, matches, used
+
+
+@routine
+def _shuffle(draws: Draws, order: Ints) -> int:
+    """The order that NumPy's generator makes of these draws. Returns how many it took, or 0 if too few."""
+    for node in range(len(order)):
+        order[node] = node
+    last, mask = len(order) - 1, 1
+    while mask < last:
+        mask = 2 * mask + 1
+    for used in range(len(draws)):
+        drawn = int(np.int64(draws[used])) & mask
+        here, there = np.uintp(last), np.uintp(min(drawn, last))  # One that is too large moves nothing.
+        order[here], order[there] = order[there], order[here]
+        last -= drawn <= last
+        if not last:
+            return used + 1
+        mask >>= last <= mask >> 1
+    return 0
+
+
+@routine
+def _arrange(graph: Graph, links: Ints, in_degree: Ints, nodes: Ints, count: int) -> None:
+    """Makes the graph that of the nodes in this order, as far as splits up to `count` need it."""
+    for place in range(len(nodes)):
+        graph.in_degree[place], graph.backward[place] = in_degree[np.uintp(nodes[place])], 0
+    for word in range(len(links)):
+        placed = 0
+        for place in range(count):
+            node = nodes[place]
+            out, into = links[word, np.uintp(node), OUT], links[word, np.uintp(node), IN]
+            graph.backward[place] += count_bits(out & placed) + count_bits(into & placed)
+            placed |= np.int64(node >> 6 == word) << (node & 63)

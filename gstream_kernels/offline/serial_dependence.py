@@ -14,20 +14,22 @@ def thinning_needed(scanner: Scanner, split: int = 0) -> int:
 
     A change at `split` is not taken for dependence: each side is compared with itself.
     """
-    adjacency = scanner.neighbours(len(scanner.scales) - 1).adjacency
-    links = adjacency.astype(np.int8) + adjacency.T
+    adjacency = scanner.adjacency(len(scanner.scales) - 1)
     sides = []
-    for side in links[:split, :split], links[split:, split:]:
-        if pairs := len(side) * (len(side) - 1):
-            mean = int(side.sum()) / pairs
-            sides.append((side, mean, int(np.sum(side * side)) / pairs - mean * mean))
+    for side in adjacency[:split, :split], adjacency[split:, split:]:
+        if pairs := len(side) * (len(side) - 1):  # A pair has no edge, one or two.
+            edges, mutual = np.count_nonzero(side), np.count_nonzero(side & side.T.copy())
+            mean = 2 * edges / pairs
+            sides.append((side, mean, 2 * (edges + mutual) / pairs - mean * mean))
 
     def excess(gap: int) -> float:
-        bands = [(np.diagonal(side, gap), mean, variance) for side, mean, variance in sides]
-        variance = sum(len(band) * variance for band, _, variance in bands)
-        surplus = sum(int(band.sum()) - len(band) * mean for band, mean, _ in bands)
+        surplus = variance = 0.0
+        for side, mean, each in sides:
+            ahead, behind = side.diagonal(gap), side.diagonal(-gap)
+            surplus += int(np.count_nonzero(ahead) + np.count_nonzero(behind)) - len(ahead) * mean
+            variance += len(ahead) * each
         return surplus / math.sqrt(variance) if variance > 0 else 0.0
 
     if excess(1) < _EVIDENT:
         return 1
-    return next((gap for gap in range(2, len(links) // 2) if excess(gap) < 1), len(links) // 2)
+    return next((gap for gap in range(2, len(adjacency) // 2) if excess(gap) < 1), len(adjacency) // 2)

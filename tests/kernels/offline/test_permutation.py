@@ -4,6 +4,12 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import gstream
+from gstream_kernels.distances.dense import DenseStore
+from gstream_kernels.knn.scanner import Scanner
+from gstream_kernels.metrics.registry import METRICS
+from gstream_kernels.offline.permutation import scan_for_change
+from gstream_kernels.offline.serial_dependence import thinning_needed
+from gstream_kernels.parameters.stopping_rule import Scale
 from tests.kernels import naive
 
 
@@ -46,3 +52,30 @@ def test_a_change_is_located(form):
 
 def test_constant_data_is_no_evidence():
     assert gstream.locate_change(np.ones((50, 2))).p_value == 1
+
+
+def graph_of(rows, k, position=0):
+    size = len(rows)
+    scanner = Scanner(size, (Scale(k, 4, size - 4),), 1.0)
+    scanner.fill(DenseStore.suited_to(rows, size, METRICS["euclidean"]).append(rows, position), position)
+    return scanner
+
+
+@pytest.mark.parametrize(("size", "k", "position"), [(17, 3, 0), (64, 5, 70), (70, 17, 30)])
+def test_the_shuffles_are_numpys_and_each_is_judged_as_the_slow_statistics_do(size, k, position):
+    rows = np.random.default_rng(size).normal(size=(size, 3))
+    edges, scanner = naive.adjacency(cdist(rows, rows), k), graph_of(rows, k, position)
+    found = scan_for_change(scanner, 60, seed=3)
+    orders = np.random.default_rng(3).permuted(np.tile(np.arange(size), (60, 1)), axis=1).argsort(axis=1)
+    peaks = np.array([naive.peaks(edges[np.ix_(order, order)], 4, size - 4)[3] for order in orders])
+    matches = np.flatnonzero(peaks >= found.value - 1e-9)
+    assert found.p_value == (len(matches) + 1) / 61
+    assert scan_for_change(scanner, 60, give_up_at=2, seed=3).p_value == 2 / (matches[1] + 1)
+
+
+def test_a_walk_needs_thinning_and_a_step_at_the_split_does_not():
+    noise = np.random.default_rng(0).normal(size=(100, 6))
+    stepped = graph_of(noise + 9 * (np.arange(100)[:, None] >= 50), 25, 30)
+    assert thinning_needed(graph_of(noise.cumsum(axis=0), 25)) > 5
+    assert thinning_needed(graph_of(noise, 25)) == thinning_needed(stepped, 50) == 1
+    assert thinning_needed(stepped) > 1
