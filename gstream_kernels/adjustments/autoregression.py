@@ -126,7 +126,7 @@ def _start(held: HeldFilter, rows: Floats, series: Floats, residuals: Floats) ->
         distance, level = abs(total - one) + memory, zero  # From a feature that wanders.
         for t in range(lead):
             value = read(rows, lead - t, at)
-            value = where(splat(1e-09) > distance, first + first - value, value)  # So a climb goes on.
+            value = where(distance < 1e-9, first + first - value, value)  # So a climb goes on.
             store(series, (order + t) * COLUMNS, value)
             if t < 5:
                 level = level + value
@@ -161,7 +161,7 @@ def _measure(held: HeldFilter, rows: Floats, residuals: Floats, summary: Floats,
             residual = read(residuals, t, at) - slope
             spread, size = spread + abs(residual), size + abs(read(rows, t, at))
             write(residuals, t, at, residual)
-        spread = maximum(spread / count, splat(ROUNDING) * size / count)
+        spread = maximum(spread / count, ROUNDING * (size / count))
         unit = where(spread > splat(1e-150), splat(1.0) / spread, zero)
         unit = where_equal(filtered, zero, zero, unit)
         for t in range(len(rows)):

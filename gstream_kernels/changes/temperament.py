@@ -4,8 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gstream_kernels.arrays import Floats
+from gstream_kernels.arrays import Floats, Ints
+from gstream_kernels.compiler.jit import hot_kernel
 
 DOUBT = 30.0
 """Where features wander, thresholds are right only roughly. They are set for this much longer a run."""
@@ -32,27 +34,57 @@ class Temperament(NamedTuple):
     def of(cls, history: Floats) -> "Temperament":
         block = min(_BLOCK, len(history) // 5)
         rows = history[-_MOST_ROWS:, :: -(-history.shape[1] // _MOST_FEATURES)]
-        rows = rows[len(rows) % block :, rows.max(axis=0) > rows.min(axis=0)]
-        if not rows.size:
+        columns = rows.T.copy()
+        columns = columns[columns.max(axis=1) > columns.min(axis=1), len(rows) % block :]
+        if not columns.size:
             return cls(ties=1.0)
-        pairs = list(zip(np.sort(rows, axis=0).T, rows.T, strict=True))
-        below, up_to = (
-            np.column_stack([ordered.searchsorted(own, side) for ordered, own in pairs])
-            for side in ("left", "right")
-        )
-        ranks = below + up_to
-        means = ranks.reshape(-1, block, len(pairs)).mean(axis=1)
+        (width, count), ranks = columns.shape, np.empty(columns.shape, np.int16)
+        columns = np.ascontiguousarray(columns)
+        equal = _rank(columns, columns.argsort(axis=1), ranks)
         # A feature that is mostly one value shows little, and correlated ones show much the same.
-        centred = ranks - ranks.mean(axis=0)
-        covariances = np.einsum("ij,ik->jk", centred, centred) / len(rows)
-        total, own = np.trace(covariances) + 1e-9, np.sum(np.diag(covariances) ** 2)
-        squares = max(own, np.sum(covariances**2) - (total**2 - own) / len(rows))
-        ratio, features = block * means.var(axis=0, ddof=1).sum() / total, total**2 / (squares + 1e-18)
-        chance = 1 + 3 * math.sqrt(2 / (len(means) - 1) / features)
-        ties = float((up_to - below - 1).mean() / (len(rows) - 1))
-        return cls(max(0.0, float(ratio - chance)), ties, len(pairs) <= _FEW)
+        total, own, squares, between = _moments(ranks, block)
+        total += 1e-9
+        squares = max(own, squares - (total**2 - own) / count)
+        ratio, features = between / total, total**2 / (squares + 1e-18)
+        chance = 1 + 3 * math.sqrt(2 / (count // block - 1) / features)
+        return cls(max(0.0, ratio - chance), equal / columns.size / (count - 1), width <= _FEW)
 
     @property
     def doubts_features(self) -> bool:
         """A feature by itself cannot tell a faint drift from a fault, as the graph's adjustments can."""
         return self.wandering > 0 or self.few
+
+
+@hot_kernel
+def _rank(columns: Floats, orders: Ints, ranks: NDArray[np.int16]) -> int:
+    """Each value's lesser ones less its greater ones. Returns the ordered pairs of equal values."""
+    count, equal = columns.shape[1], 0
+    for feature in range(len(columns)):
+        values, order, start = columns[feature], orders[feature], 0
+        for stop in range(1, count + 1):
+            if stop == count or values[np.uintp(order[stop])] != values[np.uintp(order[stop - 1])]:
+                for place in range(start, stop):
+                    ranks[feature, np.uintp(order[np.uintp(place)])] = start + stop - count
+                equal, start = equal + (stop - start) * (stop - start - 1), stop
+    return equal
+
+
+@hot_kernel
+def _moments(ranks: NDArray[np.int16], block: int) -> tuple[float, float, float, float]:
+    """The sum of the variances, of their squares, of all squared covariances, and of what blocks imply."""
+    count = ranks.shape[1]
+    total = own = squares = between = 0.0
+    for feature in range(len(ranks)):
+        for other in range(feature + 1):
+            product = np.int32(0)  # It cannot pass the cube of the rows.
+            for t in range(count):
+                product = np.int32(product + np.int32(ranks[feature, t]) * np.int32(ranks[other, t]))
+            covariance = float(product) / count
+            squares += (1 + (other < feature)) * covariance * covariance
+        total, own = total + covariance, own + covariance * covariance
+        for start in range(0, count, block):
+            inside = 0
+            for t in range(start, start + block):
+                inside += int(ranks[feature, np.uintp(t)])
+            between += inside * inside / (count - block)
+    return total, own, squares, between

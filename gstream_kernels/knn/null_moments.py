@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gstream_kernels.arrays import Floats, Ints
-from gstream_kernels.compiler.jit import hot_kernel, kernel
+from gstream_kernels.arrays import Floats, Ints, SmallInts
+from gstream_kernels.compiler.jit import hot_kernel
+from gstream_kernels.compiler.simd import count_bits, lowest_bit
+from gstream_kernels.knn.links import IN, OUT, links_of
 from gstream_kernels.knn.scanner import Neighbours
 
 # The ways in which one, two or three edges can share nodes. Each connected part is (edges, nodes).
@@ -44,19 +45,19 @@ class GraphSummary:
     @classmethod
     def of(cls, graph: Neighbours) -> "GraphSummary":
         adjacency, runner_up = graph
-        size = len(adjacency)
-        in_degree = adjacency.sum(axis=0)
-        k = int(in_degree.sum()) // size
-        links = np.ascontiguousarray(adjacency.view(np.int8) + adjacency.T.view(np.int8))
-        pairs, triples = _count_shapes(links)
+        size, k = len(adjacency), int(np.count_nonzero(adjacency[0]))
+        links, targets = links_of(adjacency), np.empty((size, k), np.int32)
+        in_degree, counts = np.empty(size), np.empty(9)
+        _count_shapes(links, k, in_degree, counts)
+        pairs, triples = counts[:3], counts[3:]
         return cls(
             size=size,
             k=k,
             p=float(pairs[0]) / size - k,
-            q=float(np.mean(in_degree**2)) - k,
-            p1=float(adjacency[runner_up, np.arange(size)].mean()),
-            q1=float(in_degree[runner_up].mean()),
-            clumping=_clumping(np.flatnonzero(adjacency).reshape(size, k) % size) / math.sqrt(pairs[0]),
+            q=float((in_degree**2).sum()) / size - k,
+            p1=int(np.count_nonzero(adjacency[runner_up, np.arange(size)])) / size,
+            q1=float(in_degree[runner_up].sum()) / size,
+            clumping=_clumping(links, targets, np.empty(size), np.empty(size)) / math.sqrt(pairs[0]),
             pairs=pairs,
             triples=triples,
         )
@@ -114,68 +115,79 @@ def _add_moments(
                 moments[edges - 1, at] += term
 
 
-@kernel
-def _count_shapes(links: NDArray[np.int8]) -> tuple[Floats, Floats]:
-    """Ordered pairs and triples of edges by shape. `links` counts the edges between two nodes: 0, 1 or 2."""
-    size = len(links)
-    degree, squares, cubes = np.zeros(size), np.zeros(size), np.zeros(size)
-    for i in range(size):
-        for j in range(size):
-            link = links[i, j]
-            degree[i] += link
-            squares[i] += link * link
-            cubes[i] += link * link * link
+@hot_kernel
+def _count_shapes(links: Ints, k: int, in_degree: Floats, counts: Floats) -> None:
+    """Ordered pairs, then triples, of edges by shape. A link is the edges between two nodes: 0, 1 or 2."""
+    size, words = len(links), links.shape[2]
     edges = twice = thrice = wedges = lopsided = stars = walks = closed = 0.0
     for i in range(size):
-        edges += degree[i] / 2
-        twice += squares[i] / 2
-        thrice += cubes[i] / 2
-        wedges += (degree[i] * degree[i] - squares[i]) / 2
-        lopsided += squares[i] * degree[i] - cubes[i]  # Wedges with one side taken twice.
-        stars += (degree[i] * (degree[i] * degree[i] - 3 * squares[i]) + 2 * cubes[i]) / 6
-        for j in range(i):
-            link = links[i, j]
-            if link:
-                shared = np.int32(0)
-                for other in range(size):
-                    shared = np.int32(shared + links[i, other] * links[j, other])
+        sources = mutual = 0
+        for word in range(words):
+            sources += count_bits(links[i, IN, word])
+            mutual += count_bits(links[i, IN, word] & links[i, OUT, word])
+        in_degree[i], degree = sources, float(sources + k)
+        squares, cubes = degree + 2 * mutual, degree + 6 * mutual  # Sums over its links.
+        edges += degree / 2
+        twice += squares / 2
+        thrice += cubes / 2
+        wedges += (degree * degree - squares) / 2
+        lopsided += squares * degree - cubes  # Wedges with one side taken twice.
+        stars += (degree * (degree * degree - 3 * squares) + 2 * cubes) / 6
+        for word in range((i >> 6) + 1):
+            others, both = links[i, OUT, word] | links[i, IN, word], links[i, OUT, word] & links[i, IN, word]
+            others &= (1 << (i & 63)) - 1 if word == i >> 6 else -1
+            while others:
+                j, link = np.uintp(64 * word + lowest_bit(others)), 1 + (both >> lowest_bit(others) & 1)
+                shared = 0
+                for at in range(words):
+                    out, into = links[i, OUT, at], links[i, IN, at]
+                    shared += count_bits(out & links[j, OUT, at]) + count_bits(out & links[j, IN, at])
+                    shared += count_bits(into & links[j, OUT, at]) + count_bits(into & links[j, IN, at])
                 closed += link * shared
-                walks += link * (degree[i] - link) * (degree[j] - link)
+                walks += link * (degree - link) * (in_degree[j] + k - link)
+                others &= others - 1
     triangles, paths = closed / 3, walks - closed
     wedge_and_edge = wedges * edges - lopsided - 2 * paths - 3 * stars - 3 * triangles
-    pairs, triples = np.zeros(3), np.zeros(6)
+    pairs, triples = counts[:3], counts[3:]
     pairs[0], pairs[1], pairs[2] = twice, 2 * wedges, edges * edges - twice - 2 * wedges
     triples[0], triples[1], triples[2] = thrice, 3 * lopsided + 6 * triangles, 6 * (stars + paths)
     triples[3], triples[4] = 3 * (twice * edges - thrice - lopsided), 6 * wedge_and_edge
     triples[5] = edges * edges * edges - triples[0] - triples[1] - triples[2] - triples[3] - triples[4]
-    return pairs, triples
 
 
-@kernel
-def _clumping(targets: Ints) -> float:
-    """About the greatest eigenvalue of the centred, symmetric adjacency matrix. `targets` is [node, k].
+@hot_kernel
+def _clumping(links: Ints, targets: SmallInts, vector: Floats, image: Floats) -> float:
+    """About the greatest eigenvalue of the centred, symmetric adjacency matrix. The rest is room to work.
 
     W is a quadratic form in that matrix, so this eigenvalue sets its far tail. It is large where the data
     fall into clusters, which the skewness alone understates.
     """
     size, k = targets.shape
-    vector, image = np.empty(size), np.empty(size)
     for node in range(size):
+        found = 0
+        for word in range(links.shape[2]):
+            bits = links[node, OUT, word]
+            while bits:
+                targets[node, found] = 64 * word + lowest_bit(bits)
+                found, bits = found + 1, bits & (bits - 1)
         vector[node] = math.sin(node * node * 0.7548776662 + 1)
     value = 0.0
     for _ in range(24):
         mean = length = 0.0
         for node in range(size):
-            mean += vector[node] / size
+            mean += vector[node]
+        mean /= size
         for node in range(size):
             length += (vector[node] - mean) * (vector[node] - mean)
+        scale = 1 / math.sqrt(length + 1e-300)
         for node in range(size):
-            vector[node], image[node] = (vector[node] - mean) / math.sqrt(length + 1e-300), 0.0
+            vector[node], image[node] = (vector[node] - mean) * scale, 0.0
         for node in range(size):
             gathered, own = 0.0, vector[node]
-            for target in targets[node]:
-                gathered += vector[np.uintp(target)]
-                image[np.uintp(target)] += own
+            for place in range(k):
+                target = np.uint32(targets[node, place])
+                gathered += vector[target]
+                image[target] += own
             image[node] += gathered
         value = 0.0
         for node in range(size):

@@ -4,6 +4,9 @@ import numpy as np
 from scipy import fft
 
 from gstream_kernels.arrays import Floats
+from gstream_kernels.compiler.columns import COLUMNS, write
+from gstream_kernels.compiler.jit import hot_kernel, inline
+from gstream_kernels.compiler.simd import load, multiply_add, splat
 
 MOST_ROWS = 16384
 DAYS = (24, 48, 96, 144, 288, 720, 1440)
@@ -11,6 +14,7 @@ DAYS = (24, 48, 96, 144, 288, 720, 1440)
 _MOST_FEATURES = 128
 _FEWEST_ROWS = 48
 _FEWEST_TURNS = 3
+_MOST_WITHOUT_FFT = 1000
 _STRONG = 0.5
 """Rows whole periods apart must differ by less than this share of what rows within a period do."""
 _AS_GOOD = 1.25
@@ -23,15 +27,15 @@ def estimate_period(rows: Floats) -> int | None:
     if len(rows) < _FEWEST_ROWS:
         return None
     columns = np.flatnonzero((rows != rows[0]).any(axis=0))
-    values = rows.T[columns[:: len(columns) // _MOST_FEATURES + 1]]
-    low, high = np.quantile(values, [0.01, 0.99], axis=1, keepdims=True)
-    values = ((values.clip(low, high) - low) / np.where(high > low, high - low, 1))[(high > low)[:, 0]]
+    values = np.ascontiguousarray(rows.T[columns[:: len(columns) // _MOST_FEATURES + 1]])
+    ordered = np.sort(values, axis=1)
+    values = ordered[: _normalise(values, ordered)]
     if not len(values):
         return None
-    gaps = variogram(values)[:, : 2 * len(rows) // _FEWEST_TURNS + 1] + 1e-9
+    gaps = variogram(values, 2 * len(rows) // _FEWEST_TURNS + 1) + 1e-9
     lengths = np.arange(2, len(rows) // _FEWEST_TURNS + 1)
-    apart = np.stack([gaps[:, length::length].mean(axis=1) for length in lengths], axis=1)
-    shares = apart * lengths / np.cumsum(gaps[:, 1:], axis=1)[:, lengths - 1]
+    apart, shares = np.empty((2, len(gaps), len(lengths)))
+    _compare_lengths(gaps, apart, shares)
     strong = shares[:, shares.min(axis=0).argmin()] < _STRONG
     if not strong.any():
         return None
@@ -45,10 +49,83 @@ def estimate_period(rows: Floats) -> int | None:
     return int(plausible[0]) if len(plausible) == 1 else None
 
 
-def variogram(values: Floats) -> Floats:
-    """By feature and lag, the mean squared difference of values that far apart."""
+@hot_kernel
+def _normalise(values: Floats, ordered: Floats) -> int:
+    """Puts each feature's middle 98% between 0 and 1.
+
+    Those that vary there replace the first of `ordered`, which are the values sorted. Returns how many.
+    """
+    kept = 0
+    for feature in range(len(values)):
+        low, high = _quantile(ordered[feature], 0.01), _quantile(ordered[feature], 0.99)
+        if high > low:
+            for t in range(values.shape[1]):
+                ordered[kept, t] = (min(max(values[feature, t], low), high) - low) / (high - low)
+            kept += 1
+    return kept
+
+
+@inline
+def _quantile(ordered: Floats, share: float) -> float:
+    place = share * (len(ordered) - 1)
+    below = int(place)
+    return float(ordered[below] + (place - below) * (ordered[below + 1] - ordered[below]))
+
+
+@hot_kernel
+def _compare_lengths(gaps: Floats, apart: Floats, shares: Floats) -> None:
+    """By feature and length from 2 on: the mean gap at its multiples, and that against the gaps within it."""
+    for feature in range(len(gaps)):
+        within = gaps[feature, 1]
+        for place in range(apart.shape[1]):
+            length, total, count = place + 2, 0.0, 0
+            for lag in range(length, gaps.shape[1], length):
+                total, count = total + gaps[feature, np.uintp(lag)], count + 1
+            within += gaps[feature, length]
+            apart[feature, place] = total / count
+            shares[feature, place] = total / count * length / within
+
+
+def variogram(values: Floats, lags: int) -> Floats:
+    """By feature and lag from 0 on, the mean squared difference of values that far apart."""
+    values, count = np.ascontiguousarray(values), values.shape[1]
+    gaps = np.empty((len(values), lags))
+    if count <= _MOST_WITHOUT_FFT:
+        _lagged_products(values, np.zeros(count + 4 * COLUMNS), gaps)
+    else:
+        size = fft.next_fast_len(count + lags, real=True)
+        spectrum = fft.rfft(values, size)
+        gaps[:] = fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[:, :lags]
+    _products_to_gaps(values, gaps)
+    return gaps
+
+
+@hot_kernel
+def _lagged_products(values: Floats, padded: Floats, products: Floats) -> None:
     count = values.shape[1]
-    size = fft.next_fast_len(2 * count, real=True)
-    products = fft.irfft(np.abs(fft.rfft(values, size)) ** 2, size)[:, :count]
-    heads, tails = (np.cumsum(each**2, axis=1)[:, ::-1] for each in (values, values[:, ::-1]))
-    return np.asarray(np.maximum(heads + tails - 2 * products, 0) / np.arange(count, 0, -1))
+    for feature in range(len(values)):
+        for t in range(count):
+            padded[t] = values[feature, t]
+        for lag in range(0, products.shape[1], 4 * COLUMNS):
+            a = b = c = d = splat(0.0)
+            for t in range(count - lag):
+                own, at = splat(padded[t]), t + lag
+                a = multiply_add(own, load(padded, at), a)
+                b = multiply_add(own, load(padded, at + COLUMNS), b)
+                c = multiply_add(own, load(padded, at + 2 * COLUMNS), c)
+                d = multiply_add(own, load(padded, at + 3 * COLUMNS), d)
+            for part, sums in enumerate((a, b, c, d)):
+                write(products, feature, lag + part * COLUMNS, sums)
+
+
+@hot_kernel
+def _products_to_gaps(values: Floats, gaps: Floats) -> None:
+    count = values.shape[1]
+    for feature in range(len(values)):
+        squares = 0.0  # Of the first values and the last, as many as there are pairs.
+        for pairs in range(1, count + 1):
+            lag = np.uintp(count - pairs)
+            first, last = values[feature, np.uintp(pairs - 1)], values[feature, lag]
+            squares += first * first + last * last
+            if count - pairs < gaps.shape[1]:
+                gaps[feature, lag] = max(squares - 2 * gaps[feature, lag], 0.0) / pairs

@@ -42,3 +42,12 @@ def test_clumping_is_close_to_the_greatest_eigenvalue():
     links, centring = edges.astype(float) + edges.T, np.eye(80) - 1 / 80
     greatest = np.linalg.eigvalsh(centring @ links @ centring)[-1]
     assert summary.clumping == pytest.approx(greatest / np.sqrt((links**2).sum() / 2), rel=0.01)
+
+
+def test_shapes_are_counted_alike_wherever_their_nodes_are_numbered():
+    rows = np.random.default_rng(0).normal(size=(150, 3))
+    (edges, summary), (_, reversed_summary) = summary_of(rows, 20), summary_of(rows[::-1], 20)
+    links = edges.astype(float) + edges.T
+    lopsided = np.sum((links**2).sum(axis=1) * links.sum(axis=1)) - np.sum(links**3)
+    assert summary.triples[1] == 3 * lopsided + np.trace(links @ links @ links)
+    assert summary.triples.tolist() == reversed_summary.triples.tolist()

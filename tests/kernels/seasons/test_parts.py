@@ -94,10 +94,11 @@ def test_a_stretch_with_its_own_noise_is_found():
     assert fitted[0] * np.sqrt(np.pi / 2) == pytest.approx(truth, rel=4 * 0.76 / np.sqrt(24 * 20))
 
 
-def test_the_variogram():
-    values = np.random.default_rng(0).random((2, 50))
-    slow = [((values[:, lag:] - values[:, : 50 - lag]) ** 2).mean(axis=1) for lag in range(50)]
-    assert np.allclose(variogram(values), np.transpose(slow))
+@pytest.mark.parametrize(("count", "lags"), [(50, 50), (200, 134), (1200, 801)])
+def test_the_variogram(count, lags):
+    values = np.random.default_rng(0).random((2, count))
+    slow = [((values[:, lag:] - values[:, : count - lag]) ** 2).mean(axis=1) for lag in range(lags)]
+    assert np.allclose(variogram(values, lags), np.transpose(slow))
 
 
 @pytest.mark.parametrize("form", ["office", "job", "smooth"])
