@@ -66,7 +66,14 @@ def _add_gaps_and_operating(part: Part, state: State) -> None:
         state["learnt"] = [[*memory, np.zeros((3, 0)), np.zeros(4)], rarity]
 
 
-SNAPSHOT: Format[Callable[[Part, State], None]] = Format([_align_arrays, _add_pages, _add_gaps_and_operating])
+def _add_pacing(part: Part, state: State) -> None:
+    if part == "watch" and "learner" in state:
+        state["pace"] = {}
+
+
+SNAPSHOT: Format[Callable[[Part, State], None]] = Format(
+    [_align_arrays, _add_pages, _add_gaps_and_operating, _add_pacing]
+)
 
 
 def parts_of(part: Part, state: State) -> Iterator[tuple[Part, State]]:

@@ -21,7 +21,7 @@ class TraceRecorder(NamedTuple):
 
     def add(self, count: int, peaks: Floats, statistic: int, threshold: float, times: Ints) -> float:
         """Record peaks[step, scale, statistic] after `count` earlier steps. Returns the last step's value."""
-        return _record(self.levels, self.times, count, peaks, statistic, threshold, times)
+        return record(self.levels, self.times, count, peaks, statistic, threshold, times)
 
     def latest(self, count: int, most: int) -> Singles:
         return np.take(self.levels[LATEST], np.arange(max(0, count - min(most, BINS)), count) % BINS)
@@ -33,7 +33,7 @@ def stride_after(count: int) -> int:
 
 
 @hot_kernel
-def _record(
+def record(
     levels: Singles, starts: Ints, count: int, peaks: Floats, statistic: int, threshold: float, times: Ints
 ) -> float:
     shift = 0

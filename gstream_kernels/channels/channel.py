@@ -5,7 +5,7 @@ however its observations are cut into batches, and after any `state` and `restor
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from gstream_kernels.changes.change import Change, Driver, Evidence
 from gstream_kernels.changes.comparison import Comparison
@@ -17,6 +17,9 @@ from gstream_kernels.serialization import State
 
 Layout = ColumnIndex | SparseWindow | None
 """What knows the ids of a stream of counts."""
+
+QUIET, LOOK, BEGINS = range(3)
+"""What a row calls for: nothing, a look, or a look at an episode that it begins."""
 
 
 class ChangePoint(NamedTuple):
@@ -61,6 +64,10 @@ class Channel(Protocol):
     def has_passed(self) -> bool:
         """Whether the latest change no longer shows in the statistic, which closes its alarm."""
 
+    @property
+    def is_hurried(self) -> bool:
+        """Whether its changes come so often that each is described less often."""
+
     def advance(self, batch: Batch) -> Iterator[bool]:
         """Take in rows, learning from those of the history. Pauses at each crossing, and after the last row.
 
@@ -101,3 +108,20 @@ class Channel(Protocol):
     def state(self) -> State: ...
 
     def restore(self, state: State) -> None: ...
+
+
+class Lender(Protocol):
+    """A channel that `express/step.py` can advance. A stream with any other takes its rows by `advance`."""
+
+    def lend(self) -> tuple[Any, ...] | None:
+        """Its part of a `Loan`, which holds until it next pauses. None if the step cannot serve it now."""
+
+    @property
+    def attend_at(self) -> int:
+        """The count at which it next pauses, whatever its values."""
+
+    def catch_up(self, rows: int) -> None:
+        """The step has taken so many more."""
+
+    def resume(self, value: float, heed: int) -> Iterator[bool]:
+        """Go on as `advance` would have after the latest row."""

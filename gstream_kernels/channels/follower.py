@@ -13,11 +13,11 @@ from gstream_kernels.changes.account import Lead
 from gstream_kernels.changes.change import Change
 from gstream_kernels.changes.ending import stretch_came_back
 from gstream_kernels.changes.trace import BINS, TraceRecorder
-from gstream_kernels.channels.channel import ChangePoint, Crossing, Explanation, Layout
+from gstream_kernels.channels.channel import QUIET, ChangePoint, Crossing, Explanation, Layout
 from gstream_kernels.channels.evidence import Marks, describe_recent
 from gstream_kernels.channels.recent import Recent
 from gstream_kernels.observations.gaps import carried_forward
-from gstream_kernels.observations.ring_buffer import Batch
+from gstream_kernels.observations.ring_buffer import NEVER, Batch
 from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.serialization import State
 
@@ -41,7 +41,7 @@ class Follower(ABC):
     """A channel whose value is the logarithm of a run length. It learns its history in one go, at the end."""
 
     statistic: str
-    pauses_at_every_crossing = False
+    pauses_at_every_crossing = is_hurried = False
 
     def __init__(self, rule: Rule, recent: Recent) -> None:
         self._rule, self._recent = rule, recent
@@ -59,11 +59,11 @@ class Follower(ABC):
         """Start afresh from all that `Recent` holds."""
 
     @abstractmethod
-    def _take(self, rows: Floats, values: Floats) -> tuple[int, bool]:
-        """Take in rows, and fill in their values, until one needs a look. Returns how many, and if so."""
+    def _take(self, rows: Floats, values: Floats) -> tuple[int, int]:
+        """Take in rows, and fill in their values, until one needs a look. Returns how many, and its heed."""
 
     @abstractmethod
-    def _look(self, value: float) -> Found | None:
+    def _look(self, value: float, heed: int) -> Found | None:
         """The new change that the latest row shows, if it does."""
 
     @property
@@ -82,20 +82,30 @@ class Follower(ABC):
             return
         values = np.empty((len(batch.times), 1, 1))
         while (done := self.count - start) < len(values):
-            stop = min(len(values), self._look_at - start) if self._followed else len(values)
-            taken, needs_look = self._take(batch.rows[done:stop], values[done:stop, 0, 0])
+            stop = min(len(values), self.attend_at - start)
+            taken, heed = self._take(batch.rows[done:stop], values[done:stop, 0, 0])
             part = slice(done, done + taken)
             value = self.recorder.add(
                 self.count - history, values[part], 0, self.threshold, batch.times[part]
             )
             self.count += taken
-            self._found = self._look(value) if needs_look else None
-            if self._found and self._followed and self._is_return(self._found, self._followed):
-                self._back_at, self._found, self._look_at = self._found.change.position, None, self.count
-            if self._found:
-                yield True
-            elif self._followed and self.count == self._look_at:
-                yield from self._follow(self._followed)
+            yield from self.resume(value, heed)
+
+    def resume(self, value: float, heed: int) -> Iterator[bool]:
+        self._found = None if heed == QUIET else self._look(value, heed)
+        if self._found and self._followed and self._is_return(self._found, self._followed):
+            self._back_at, self._found, self._look_at = self._found.change.position, None, self.count
+        if self._found:
+            yield True
+        elif self._followed and self.count == self._look_at:
+            yield from self._follow(self._followed)
+
+    @property
+    def attend_at(self) -> int:
+        return self._look_at if self._followed else NEVER
+
+    def catch_up(self, rows: int) -> None:
+        self.count += rows
 
     def _is_return(self, found: Found, followed: Found) -> bool:
         """Whether the new change only undoes the one that is being followed."""

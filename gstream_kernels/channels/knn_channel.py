@@ -5,21 +5,24 @@ the observations since the last one, taken by themselves, cross the threshold to
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from gstream_kernels.adjustments.held import UNADJUSTED
 from gstream_kernels.changes.account import Stretch
 from gstream_kernels.changes.change import Change
 from gstream_kernels.changes.ending import came_back, stretch_came_back
 from gstream_kernels.changes.trace import TraceRecorder
 from gstream_kernels.channels.adjusted_window import prepared
 from gstream_kernels.channels.baseline import Baseline
-from gstream_kernels.channels.channel import ChangePoint, Crossing, Explanation, Layout
+from gstream_kernels.channels.channel import LOOK, ChangePoint, Crossing, Explanation, Layout
 from gstream_kernels.channels.completion import Completion
 from gstream_kernels.channels.evidence import describe
+from gstream_kernels.channels.pace import Pace
 from gstream_kernels.channels.recent import Recent
-from gstream_kernels.knn.change_point import locate
-from gstream_kernels.knn.scanner import CHUNK, Profile, Scanner
+from gstream_kernels.distances.pairwise import PairwiseStore
+from gstream_kernels.knn.scanner import CHUNK, Scanner
 from gstream_kernels.observations.ring_buffer import Batch
 from gstream_kernels.parameters.stopping_rule import STATISTICS, Rule
 from gstream_kernels.serialization import State
@@ -41,8 +44,10 @@ class KnnChannel:
         self.statistic, self._rule, self._recent = statistic, rule, recent
         self.baseline = Baseline(rule, statistic, table)
         self.recorder = TraceRecorder.empty()
+        self._pace = Pace(rule.window)  # An ungraded rule notes no change, and so looks at every crossing.
         self._row = STATISTICS.index(statistic)
         self._limits = np.full(len(STATISTICS), np.nan)
+        self._limits[self._row] = np.inf
         self.completion: Completion | None = None  # From the first missing value on.
 
     @property
@@ -60,6 +65,10 @@ class KnnChannel:
     @property
     def has_passed(self) -> bool:
         return self.count - self.regime > self._rule.max_lag
+
+    @property
+    def is_hurried(self) -> bool:
+        return self._pace.is_hurried
 
     @property
     def scanner(self) -> Scanner:
@@ -84,14 +93,15 @@ class KnnChannel:
         baseline, past, view = self.baseline, self.baseline.past, self.baseline.view
         assert view is not None
         distances = view.measure(batch)
-        done, count = 0, len(distances)
+        done, count, has_looked = 0, len(distances), True
         while done < count and baseline.view is view and past.count < baseline.due:
-            self._limits[self._row] = threshold = baseline.threshold
-            stop = baseline.due
-            if (
-                past.count <= self.regime + self._rule.window
-            ):  # A change may be placed beyond the longest lag.
-                stop = min(stop, max(self.regime + self._rule.max_lag, past.count) + 1)
+            stop, threshold = self.attend_at, baseline.threshold
+            if has_looked and self.has_passed and past.count <= self.regime + self._rule.window:
+                stop = past.count + 1  # A change may be placed beyond the longest lag.
+            rests = past.count + 1 < self._pace.look_at
+            if rests:
+                stop = min(stop, self._pace.look_at)
+            self._limits[self._row] = np.inf if rests else threshold
             peaks = view.scanner.advance(distances[done : done + stop - past.count], self._limits)
             taken = batch if len(peaks) == count else batch.cut(done, done + len(peaks))
             value = self.recorder.add(
@@ -99,9 +109,46 @@ class KnnChannel:
             )
             past.extend(taken)
             done += len(peaks)
-            yield value > threshold
+            has_looked = value > threshold and past.count >= self._pace.look_at
+            yield from self._pause(has_looked)
+
+    def _pause(self, crossed: bool) -> Iterator[bool]:
+        yield crossed
+        if crossed:
+            self._pace.note_look(self.count)
+
+    @property
+    def attend_at(self) -> int:
+        passes_at = self.regime + self._rule.max_lag + 1
+        return self.baseline.due if self.has_passed else min(self.baseline.due, passes_at)
+
+    def lend(self) -> tuple[Any, ...] | None:
+        view = self.baseline.view
+        if not view or isinstance(view.store, PairwiseStore):
+            return None
+        if (adjustment := view.adjustment) and (adjustment.total or adjustment.has_cycles):
+            return None
+        return (
+            adjustment.features.held() if adjustment else UNADJUSTED,
+            view.store.lend(),
+            *view.scanner.lend(),
+            self._limits,
+            self._row,
+            float(self.threshold),
+            self._pace.look_at,
+            tuple(self.recorder),
+        )
+
+    def catch_up(self, rows: int) -> None:
+        self.scanner.position += rows
+
+    def resume(self, value: float, heed: int) -> Iterator[bool]:
+        yield from self._pause(heed == LOOK)
+        if self.count == self.baseline.due:
+            self.baseline.learn()
 
     def restate(self, past: Batch) -> None:
+        self._pace = Pace(self._rule.window)
         self.baseline.restate(self.completion.restated(self.baseline) if self.completion else past.rows)
 
     def run_length(self) -> float | None:
@@ -109,29 +156,30 @@ class KnnChannel:
         return self.baseline.run_length(float(value))
 
     def crossing(self) -> Crossing | None:
-        scanner, start = self.scanner, self._sound_from(self.regime)
-        profiles = scanner.profiles(start)
-        if not self._cross(profiles):
+        scanner, start, threshold = self.scanner, self._sound_from(self.regime), self.threshold
+        if not ((found := scanner.survey(start, self.statistic, threshold)) and found.lag):
             return None
         # Among many duplicates the graph is mostly chance. A real change survives other throws of the dice.
-        doubtful = self._rule.needs_table and scanner.duplicated_share() > _MANY_DUPLICATES
-        if doubtful and not all(self._cross(scanner.profiles(start, other)) for other in _OTHER_TIE_BREAKS):
-            return None
-        peaks = [profile.peak(self._row) for profile in profiles]
-        change = self._locate(profiles)
+        if self._rule.needs_table and scanner.duplicated_share() > _MANY_DUPLICATES:
+            throws = (scanner.survey(start, self.statistic, np.inf, other) for other in _OTHER_TIE_BREAKS)
+            if not all(throw and throw.peak > threshold for throw in throws):
+                return None
+        change = ChangePoint(self.count - found.lag, found.strength)
         if self.completion and self.completion.suspects(change.position, self.count):
             return None
-        return Crossing(max(peaks), self._rule.scales[peaks.index(max(peaks))].k, change)
+        return Crossing(found.peak, self._rule.scales[found.graph].k, change)
 
     def reconsider(self, change: int) -> bool:
-        return self.baseline.reconsider(change)
+        return self._pace.may_relearn(self.count) and self.baseline.reconsider(change)
 
     def locate(self, earliest: int) -> ChangePoint | None:
-        profiles = self.scanner.profiles(self._sound_from(earliest))
-        return self._locate(profiles) if profiles else None
+        found = self.scanner.survey(self._sound_from(earliest), self.statistic)
+        return found and ChangePoint(self.count - found.lag, found.strength)
 
     def begin_regime(self, position: int) -> None:
         self.baseline.begin_regime(position)
+        if self._rule.graded:
+            self._pace.note_change(self.count)
 
     def move_regime(self, position: int) -> None:
         self.baseline.move_regime(position)
@@ -166,16 +214,14 @@ class KnnChannel:
         assert self.baseline.view is not None
         return max(position, self.baseline.view.sound)
 
-    def _cross(self, profiles: list[Profile]) -> bool:
-        return any(profile.peak(self._row) > self.threshold for profile in profiles)
-
-    def _locate(self, profiles: list[Profile]) -> ChangePoint:
-        estimate = locate(profiles, self.statistic, self._rule.xi)
-        return ChangePoint(self.count - estimate.lag, estimate.strength)
-
     def state(self) -> State:
-        return {"learner": self.baseline.state(), "recorder": self.recorder._asdict()}
+        return {
+            "learner": self.baseline.state(),
+            "recorder": self.recorder._asdict(),
+            "pace": self._pace.state(),
+        }
 
     def restore(self, state: State) -> None:
         self.baseline.restore(state["learner"])
         self.recorder = TraceRecorder(**state["recorder"])
+        self._pace = Pace(self._rule.window, **state["pace"])

@@ -44,6 +44,14 @@ class Recent:
     def raw(self) -> RingBuffer:
         return self._other if self.shares_adjusted and self._other else self.shared
 
+    @property
+    def seasonal(self) -> RingBuffer | None:
+        return self._seasonal
+
+    @property
+    def rings(self) -> list[RingBuffer]:
+        return [ring for ring in (self.shared, self._other, self._seasonal) if ring]
+
     def allow_gaps(self) -> None:
         """From now on `shared` is a ring of its own."""
         shared, self.has_gaps = self.shared, True
@@ -59,6 +67,11 @@ class Recent:
         for ring in self._other, self._seasonal:
             if ring:
                 ring.keep = self.shared.keep
+
+    def keep_up(self) -> None:
+        """The graph may have chosen to keep more. Its past is restated from the raw rows, so those follow."""
+        if self._other:
+            self._other.keep = self.shared.keep
 
     def stretch_reach(self, share: float) -> None:
         """The usual feature has values in this share of the observations."""
@@ -105,7 +118,7 @@ class Recent:
     @property
     def first(self) -> int:
         """The earliest position that `stretch` can give."""
-        return max(ring.first for ring in (self.shared, self._other, self._seasonal) if ring)
+        return max(ring.first for ring in self.rings)
 
     def stretch(self, start: int, stop: int) -> Stretch:
         adjusted = self.adjusted.between(start, stop).rows

@@ -31,6 +31,7 @@ _EMPTY_NORM = 1e-12
 """Stands in for the norm of an empty network, which is then the farthest from all but another empty one."""
 NO_SQUARES = np.zeros(0)
 """For the metrics that need no observation's sum of squares."""
+NO_TILES = np.zeros((0, 0, LANES), np.float32)
 
 
 class DenseStore:
@@ -61,6 +62,9 @@ class DenseStore:
         if rows.shape[1] > len(self.centre):
             self._widen(rows.shape[1])
         return append_to(self._tiles, self._squares, rows, position, self.centre, self.scale, self._kind)
+
+    def lend(self) -> tuple[Any, ...]:
+        return self._tiles, self._squares, self.centre, self.scale, self._kind.term, self._kind.finish
 
     def _widen(self, width: int) -> None:
         """Add features that have been zero so far."""

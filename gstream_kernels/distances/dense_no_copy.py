@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gstream_kernels.arrays import Floats, Singles, aligned_zeros
 from gstream_kernels.compiler.jit import hot_kernel, inline
 from gstream_kernels.compiler.simd import LANES, store_transposed
-from gstream_kernels.distances.dense import NO_SQUARES, append_to, narrow
+from gstream_kernels.distances.dense import NO_SQUARES, NO_TILES, append_to, narrow
 from gstream_kernels.distances.matrix import capacity_for
 from gstream_kernels.metrics.spec import MetricSpec
 from gstream_kernels.observations.ring_buffer import RingBuffer
@@ -44,7 +44,14 @@ class NoCopyStore:
 
     @staticmethod
     def suits(size: int, width: int, kind: MetricSpec) -> bool:
-        return kind.follows_differences and not kind.transform and width in _WIDTHS and size <= 256
+        return kind.follows_differences and not kind.transform and NoCopyStore.fits(size, width)
+
+    @staticmethod
+    def fits(size: int, width: int) -> bool:
+        return width in _WIDTHS and size <= 256
+
+    def lend(self) -> tuple[Any, ...]:
+        return NO_TILES, NO_SQUARES, self._centre, self._scale, self._kind.term, self._kind.finish
 
     def append(self, rows: Floats, position: int) -> Singles:
         if rows.shape[1] > len(self._centre):

@@ -29,9 +29,13 @@ _MOST_FOLDED = 256
 """Unfolding costs the square of the capacity, so a larger window keeps its full matrix."""
 
 
+def is_folded(capacity: int) -> bool:
+    return capacity <= _MOST_FOLDED
+
+
 def new_blocks(capacity: int) -> SmallInts:
     """None for a window that is not to be folded."""
-    side = capacity // LANES if capacity <= _MOST_FOLDED else 0
+    side = capacity // LANES if is_folded(capacity) else 0
     return aligned_zeros(((side * side + 1) // 2, LANES, LANES), np.int32)
 
 

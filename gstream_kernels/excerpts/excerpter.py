@@ -95,6 +95,18 @@ class Excerpter:
                 self._end_block(stream.parts, cuts, is_recent)
         return states
 
+    def look(self, stream: Stream) -> list[Change]:
+        """As `Stream.look`."""
+        changes = stream.look()
+        for change in changes:
+            self._note(stream, change, stream.observations - 1)
+        return changes
+
+    def block_ends_at(self, stream: Stream) -> int:
+        """The count of observations taken which must be reached through `feed`."""
+        block, taken = self._block_of(stream), stream.taken
+        return taken + block - (taken + self._lead) % block
+
     def latest(self, stream: Stream) -> list[Cut]:
         """The latest observations, and each alarm whose excerpt is still growing."""
         if not stream.taken:

@@ -21,12 +21,12 @@ _WIDTH = LANES // 2
 
 def new_profile(size: int) -> Floats:
     profile = np.zeros((PROFILE_ROWS, size + _WIDTH))
-    _prepare_profile(profile, size)
+    prepare_profile(profile, size)
     return profile
 
 
 @hot_kernel
-def _prepare_profile(profile: Floats, size: int) -> None:
+def prepare_profile(profile: Floats, size: int) -> None:
     """Fill in one over the root of each variance's factor of the split. It is 0 where the variance is."""
     for x in range(1, size):
         y = size - x

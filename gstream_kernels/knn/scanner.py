@@ -2,21 +2,25 @@
 
 import functools
 import threading
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gstream_kernels.arrays import Flags, Floats, Ints, Singles, SmallInts, aligned_zeros
 from gstream_kernels.distances.matrix import Window, capacity_for
-from gstream_kernels.distances.packed_triangle import new_blocks, unpack_triangle
+from gstream_kernels.distances.packed_triangle import is_folded, new_blocks, unpack_triangle
+from gstream_kernels.knn.change_point import Profile, weights_of_evidence
 from gstream_kernels.knn.edge_counts import new_profile
-from gstream_kernels.knn.graph import RADIUS, Graphs, new_graphs
+from gstream_kernels.knn.graph import RADIUS, new_graphs
 from gstream_kernels.knn.sliding import advance, build_graph, fill_window, runners_up, whole_profile
+from gstream_kernels.knn.stretch import Survey, survey
 from gstream_kernels.parameters.stopping_rule import STATISTICS, Scale
 
 CHUNK = 256
 """The most rows that `Scanner.advance` takes at once."""
+_FEWEST = 5
+"""Observations that make a graph."""
+_FOLDED = np.zeros((0, 0), np.int32)
 
 
 class Neighbours(NamedTuple):
@@ -26,32 +30,33 @@ class Neighbours(NamedTuple):
     runner_up: SmallInts  # Each node's (k+1)th nearest.
 
 
-@dataclass(frozen=True, eq=False)
-class Profile:
-    """One graph's statistics at each split of a stretch of the window."""
-
-    scale: Scale  # As fitted to the stretch.
-    values: Floats  # [statistic, x], where x observations of the stretch come before the split.
-
-    def peak(self, statistic: int) -> float:
-        size = self.values.shape[1]
-        scanned = self.values[statistic, size - self.scale.max_lag : size - self.scale.min_lag + 1]
-        return float(scanned.max(initial=-np.inf))
-
-
-class _Workspace:
+class Workspace:
     """Scratch memory that a thread's scanners share, so that each of thousands of streams stays small."""
 
-    def __init__(self, size: int, graphs: int, folded: bool) -> None:
+    def __init__(self, size: int, graphs: int) -> None:
         self.peaks = np.zeros((CHUNK, graphs, len(STATISTICS)))
         self.scratch = (new_profile(size), self.peaks, np.zeros((2, capacity_for(size)), np.int32))
-        self.distances = aligned_zeros((capacity_for(size) * folded,) * 2, np.int32)
+        self.distances = aligned_zeros((capacity_for(size) * is_folded(capacity_for(size)),) * 2, np.int32)
+        self.graphs = tuple(new_graphs(graphs, capacity_for(size)))
+        self.for_survey = new_profile(size), np.zeros(size)
         self.holds = (object(), 0)  # Whose distances these are, and at which position.
 
 
 @functools.lru_cache(maxsize=64)
-def _workspace(thread: int, size: int, graphs: int, folded: bool) -> _Workspace:
-    return _Workspace(size, graphs, folded)
+def _workspace(thread: int, size: int, graphs: int) -> Workspace:
+    return Workspace(size, graphs)
+
+
+@functools.lru_cache(maxsize=1024)
+def _fitted(scales: tuple[Scale, ...], window: int, size: int) -> Ints:
+    """A coarse graph keeps its share of a shorter stretch; a fine one keeps its k while there is room."""
+
+    def fit(scale: Scale) -> Scale:
+        k = max(min(scale.k, 5, size // 3), scale.k * size // window)
+        margin = min(scale.min_lag, window - scale.max_lag)
+        return Scale(min(k, size - 2), min(scale.min_lag, size), max(0, min(scale.max_lag, size - margin)))
+
+    return np.array(scales if size == window else [fit(scale) for scale in scales], np.int64)
 
 
 class Scanner:
@@ -64,11 +69,11 @@ class Scanner:
         self._tags, self._flat = np.zeros((2, capacity), np.int32)
         self._graphs = new_graphs(len(scales), capacity)
         splits = np.array([(size - scale.max_lag, size - scale.min_lag) for scale in scales])
-        self._state = (self._blocks, self._tags, self._flat, *self._graphs, splits, xi)
+        self._state = (self._blocks, self._tags, self._flat, *self._graphs, splits, float(xi))
 
-    def _open(self) -> tuple[_Workspace, SmallInts]:
+    def _open(self) -> tuple[Workspace, SmallInts]:
         """The thread's workspace, and the full distance matrix, which lasts until another scanner is used."""
-        space = _workspace(threading.get_ident(), self.size, len(self.scales), self._own_distances is None)
+        space = _workspace(threading.get_ident(), self.size, len(self.scales))
         if self._own_distances is not None:
             return space, self._own_distances
         if space.holds != (self._identity, self.position):
@@ -101,43 +106,52 @@ class Scanner:
         space.holds = self._identity, self.position
         return space.peaks[:taken]
 
+    def lend(self) -> tuple[tuple[Any, ...], SmallInts]:
+        """For a kernel that advances it: the state, and the distances unless they are held folded."""
+        return self._state, _FOLDED if self._own_distances is None else self._own_distances
+
     @property
     def tags(self) -> SmallInts:
         return self._tags[self._slots()]
 
-    def profiles(self, start: int | None = None, tie_break: int = 0) -> list[Profile]:
-        """The statistics of the window's observations from number `start` on, as if there were no others.
-
-        A `tie_break` other than 0 settles ties afresh. A stretch too short for a graph has no profiles.
-        """
-        size = self.size if start is None else min(self.size, self.position - start)
-        window = self._window
-        if tie_break:
-            tags = np.random.default_rng([tie_break, *self.tags[-4:].view(np.uint32)])
-            window = window._replace(tags=tags.integers(2**31, size=len(window.tags), dtype=np.int32))
-        graphs: Graphs = self._graphs
-        scales = self.scales
-        if size < self.size or tie_break:
-            scales = tuple(self._fit(scale, size) for scale in self.scales) if size >= 5 else ()
-            graphs = new_graphs(len(scales), len(window.tags))
-            for index, scale in enumerate(scales):
-                build_graph(window, graphs, index, scale.k, self.position - size, self.position)
-        informative = window.flat[(self.position - 1) % len(window.flat)] < size
+    def profiles(self) -> list[Profile]:
+        """The statistics at every split of the window."""
+        informative = self._flat[(self.position - 1) % len(self._flat)] < self.size
         profiles = []
-        for index, scale in enumerate(scales):
-            values = new_profile(size)
+        for index, scale in enumerate(self.scales):
+            values = new_profile(self.size)
             if informative:
-                whole_profile(graphs, index, self.xi, values)
-            profiles.append(Profile(scale, values[:, :size]))
+                whole_profile(self._graphs, index, self.xi, values)
+            profiles.append(Profile(scale, values[:, : self.size]))
         return profiles
 
-    def _fit(self, scale: Scale, size: int) -> Scale:
-        """A coarse graph keeps its share of a shorter stretch; a fine one keeps its k while there is room."""
-        if size == self.size:
-            return scale
-        k = max(min(scale.k, 5, size // 3), scale.k * size // self.size)
-        margin = min(scale.min_lag, self.size - scale.max_lag)
-        return Scale(min(k, size - 2), min(scale.min_lag, size), max(0, min(scale.max_lag, size - margin)))
+    def survey(self, start: int, statistic: str, least: float = np.nan, tie_break: int = 0) -> Survey | None:
+        """Of the observations from number `start` on, as if there were no others. None if they are too few.
+
+        Their change is not sought if the statistic stays within `least`. A `tie_break` other than 0 settles
+        ties afresh.
+        """
+        size, tags = min(self.size, self.position - start), self._tags
+        if size < _FEWEST:
+            return None
+        if tie_break:
+            random = np.random.default_rng([tie_break, *self.tags[-4:].view(np.uint32)])
+            tags = random.integers(2**31, size=len(tags), dtype=np.int32)
+        space, distances = self._open()
+        is_built = size == self.size and not tie_break
+        return Survey._make(
+            survey(
+                (distances, tags, self._flat),
+                tuple(self._graphs) if is_built else space.graphs,
+                is_built,
+                _fitted(self.scales, self.size, size),
+                (self.position - size, self.position),
+                STATISTICS.index(statistic),
+                (self.xi, *weights_of_evidence(statistic, self.xi)),
+                least,
+                space.for_survey,
+            )
+        )
 
     def adjacency(self, index: int) -> Flags:
         slots, capacity = self._slots(), len(self._tags)

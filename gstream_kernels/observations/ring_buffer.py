@@ -1,13 +1,17 @@
 """A stream's latest observations as they came, kept for learning adjustments and explaining alarms."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gstream_kernels.arrays import Floats, Ints
+from gstream_kernels.arrays import Floats, Ints, Singles
 from gstream_kernels.observations.narrowing import as_small_counts, fits_single_precision
 from gstream_kernels.serialization import State
+
+NEVER = 2**62
+"""A count that no stream reaches."""
+_NO_SINGLES, _NO_DOUBLES = np.zeros((0, 0), np.float32), np.zeros((0, 0))
 
 
 class Batch(NamedTuple):
@@ -49,6 +53,23 @@ class RingBuffer:
         """Observation `t` is in row `t % len(ring)`."""
         return self._ring.rows
 
+    def lend(self) -> tuple[Singles, Floats, Ints, Ints]:
+        """The rows, as singles or else as doubles, with their times and ticks, for a kernel to write to."""
+        rows, times, ticks = self._ring
+        if rows.itemsize == 4:
+            return cast(Singles, rows), _NO_DOUBLES, times, ticks
+        return _NO_SINGLES, rows, times, ticks
+
+    @property
+    def full_at(self) -> int:
+        """The count beyond which the ring must grow."""
+        return self.first + len(self._ring.times) if len(self._ring.times) < self.keep else NEVER
+
+    def catch_up(self, rows: int) -> None:
+        """A kernel has written so many more."""
+        self.count += rows
+        self.first = max(self.first, self.count - self.keep)
+
     def extend(self, batch: Batch) -> None:
         """Add at most `keep` observations. Where they are wider than those before, those were zero."""
         added, width = batch.rows.shape
@@ -60,8 +81,7 @@ class RingBuffer:
         if self._ring.rows.itemsize == 4 and not fits_single_precision(batch.rows):
             self._ring = self._ring._replace(rows=self._ring.rows.astype(np.float64))
         self._write(batch, self.count)
-        self.count += added
-        self.first = max(self.first, self.count - self.keep)
+        self.catch_up(added)
 
     def overwrite(self, rows: Floats) -> None:
         """Replace the rows of all the observations that are held."""
@@ -75,15 +95,21 @@ class RingBuffer:
         self._ring.rows[:, old:] = value
 
     def between(self, start: int, stop: int) -> Batch:
-        slots = self._slots(start, stop)
+        """A copy, in double precision."""
+        rows, times, ticks = self._ring
+        first = start % max(1, len(times))
+        end = first + max(0, stop - start)
+        if end <= len(times):
+            return Batch(rows[first:end].astype(np.float64), times[first:end].copy(), ticks[first:end].copy())
+        end -= len(times)
         return Batch(
-            self._ring.rows[slots].astype(np.float64, copy=False),
-            self._ring.times[slots],
-            self._ring.ticks[slots],
+            np.concatenate((rows[first:], rows[:end]), dtype=np.float64),
+            np.concatenate((times[first:], times[:end])),
+            np.concatenate((ticks[first:], ticks[:end])),
         )
 
     def time(self, position: int) -> int:
-        return int(self._ring.times[position % len(self._ring.times)])
+        return int(self._ring.times.item(position % len(self._ring.times)))
 
     def _slots(self, start: int, stop: int) -> Ints:
         return np.arange(start, stop) % max(1, len(self._ring.times))

@@ -1,5 +1,6 @@
 """Turns one channel's crossings into alarms: one for each change, opened, refined and closed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,9 @@ from gstream_kernels.channels.channel import Channel, Crossing, Layout
 from gstream_kernels.observations.ring_buffer import Batch
 from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.serialization import State
+
+_HURRIED = 7
+"""A hurried channel waits this many times as long between refinements."""
 
 
 class Sighting(NamedTuple):
@@ -46,8 +50,16 @@ class AlarmTracker:
         self._episode: _Episode | None = None
 
     def feed(self, batch: Batch) -> None:
-        for crossed in self.channel.advance(batch):
-            if self._episode and self.channel.has_passed:
+        self.follow(self.channel.advance(batch))
+
+    @property
+    def closes_next(self) -> bool:
+        """Whether the next observation ends its alarm."""
+        return bool(self._episode) and self.channel.has_passed
+
+    def follow(self, pauses: Iterator[bool]) -> None:
+        for crossed in pauses:
+            if self.closes_next:
                 self.close()
             if crossed:
                 self._on_crossing()
@@ -63,7 +75,7 @@ class AlarmTracker:
         ):
             self._refine(self._episode)
         crossing = channel.crossing()
-        if crossing and self._episode and self._refine(self._episode):
+        if crossing and self._episode and self._refine(self._episode, only_if_moved=channel.is_hurried):
             crossing = channel.crossing()  # What looked like a second change may be the first.
         if crossing and channel.reconsider(crossing.change.position):
             crossing = channel.crossing()
@@ -91,10 +103,11 @@ class AlarmTracker:
         self._episode = _Episode(change, now - 1, earliest, crossing.change.strength, now + 1, reported=False)
         self._update(described=True)
 
-    def _refine(self, episode: _Episode) -> bool:
+    def _refine(self, episode: _Episode, only_if_moved: bool = False) -> bool:
         """Estimate the open alarm's change again. Returns whether it moved."""
         channel = self.channel
-        episode.refine_at = 2 * channel.count - episode.detected - 1
+        age = channel.count - episode.detected - 1
+        episode.refine_at = channel.count + age * (_HURRIED if channel.is_hurried else 1)
         if not (estimate := channel.locate(episode.earliest)):
             return False
         moved = estimate.position != channel.regime
@@ -103,7 +116,8 @@ class AlarmTracker:
         episode.strength = max(episode.strength, estimate.strength)
         if moved:
             channel.move_regime(estimate.position)
-        self._update(described=True, **self._describe(episode.earliest))
+        if moved or not only_if_moved:
+            self._update(described=True, **self._describe(episode.earliest))
         return moved
 
     def _now(self, prefix: str) -> State:

@@ -1,6 +1,7 @@
 """A stream's channels, with the seasonal model in front of them and the pager behind."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from gstream_kernels.channels.knn_channel import KnnChannel
 from gstream_kernels.channels.recent import Recent
 from gstream_kernels.channels.registry import CHANNELS
 from gstream_kernels.channels.waveform.waveform_channel import WaveformChannel
-from gstream_kernels.observations.ring_buffer import Batch, RingBuffer
+from gstream_kernels.express.lending import lenders_among, loan_of
+from gstream_kernels.observations.ring_buffer import NEVER, Batch, RingBuffer
 from gstream_kernels.observations.stand_ins import completed
 from gstream_kernels.online.alarm_tracker import AlarmTracker
 from gstream_kernels.online.budget import threshold_share
@@ -42,6 +44,7 @@ class ChannelSet:
             )
         ]
         self._trackers = [AlarmTracker(rule, channel) for channel in channels]
+        self._lenders = lenders_among(rule, channels)
         self._baselines = [channel.baseline for channel in channels if isinstance(channel, KnnChannel)]
         self._pager = Pager(rule) if rule.graded else None
         self._seasons: SeasonalModel | None = None  # Only where features are compared, under a graded rule.
@@ -151,6 +154,45 @@ class ChannelSet:
             if recent.has_gaps and self.past.count % REVIEW == 0:
                 self._review_gaps()
 
+    @property
+    def may_lend(self) -> bool:
+        recent = self._recent
+        return (
+            bool(self._lenders)
+            and recent.shared.count >= self._rule.history
+            and not (recent.has_gaps or recent.counts)
+        )
+
+    def loan(self) -> tuple[tuple[Any, ...], int, int] | None:
+        """What the compiled step needs, the count, and that at which to `resume`. None if it is no use."""
+        count, seasons = self.past.count, self._seasons
+        attend_at = min(
+            *(ring.full_at for ring in self._recent.rings),
+            *(channel.attend_at for channel in self._lenders.values()),
+            count + 1 if any(tracker.closes_next for tracker in self._trackers) else NEVER,
+            count + seasons.rows_before_review if seasons else NEVER,
+        )
+        parts = loan_of(self._rule, self._recent, seasons, self._lenders) if attend_at > count else None
+        return (parts, count, attend_at) if parts else None
+
+    def catch_up(self, rows: int) -> None:
+        """The compiled step has taken so many more."""
+        for ring in self._recent.rings:
+            ring.catch_up(rows)
+        for channel in self._lenders.values():
+            channel.catch_up(rows)
+        if self._seasons:
+            self._seasons.catch_up(rows)
+
+    def resume(self, outcomes: list[list[float]]) -> None:
+        """Look at the latest row that the compiled step has taken."""
+        for tracker, (place, channel) in zip(self._trackers, self._lenders.items(), strict=True):
+            value, heed = outcomes[place]
+            tracker.follow(channel.resume(value, int(heed)))
+        self._page()
+        if self._seasons and self._seasons.wants_review:
+            self._review(self._seasons)
+
     def _add_features(self, width: int) -> None:
         self._recent.add_features(width)
         if self._completion:
@@ -195,6 +237,7 @@ class ChannelSet:
             if self._completion and not recent.shares_adjusted:
                 self._completion.draw_anew()
             self._page()
+        recent.keep_up()
         if self._pager and (self.past.count == history or (restated and self.past.count > history)):
             past = restated.rows if restated else recent.stretch(recent.adjusted.first, history).adjusted
             temperament = Temperament.of(completed(past))._replace(cyclic=recent.has_cycle)

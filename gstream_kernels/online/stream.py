@@ -10,9 +10,10 @@ from gstream_kernels.changes.status import StreamStatus
 from gstream_kernels.distances.objects import Objects, ObjectWindow
 from gstream_kernels.distances.sparse import SparseWindow, split_rows
 from gstream_kernels.errors import InputError
+from gstream_kernels.express.seat import FEW_ROWS, Seat, take
 from gstream_kernels.knn.scanner import CHUNK
 from gstream_kernels.observations.column_index import ColumnIndex
-from gstream_kernels.observations.ring_buffer import Batch
+from gstream_kernels.observations.ring_buffer import NEVER, Batch
 from gstream_kernels.observations.validation import SparseRows, check_values, check_width, wrong_width
 from gstream_kernels.online.channel_set import ChannelSet
 from gstream_kernels.online.parts import Parts
@@ -28,13 +29,25 @@ Rows = Floats | SparseRows | Objects
 class Stream:
     def __init__(self, rule: Rule, table: Table | None = None) -> None:
         self.rule, self.table = rule, table
-        self.observations = 0
+        self._observations = 0
+        self._seat: Seat | None = None  # Once rows have come a few at a time.
         # Dense rows go straight to the channels. Others pass through one of these.
         self._columns: ColumnIndex | None = None
         self._sparse: SparseWindow | None = None
         self._objects = ObjectWindow(rule.metric, rule.window) if rule.kind.pairwise else None
         self._roster: Roster | None = None  # From the first missing value on.
         self._channels = ChannelSet(rule, table)
+
+    @property
+    def observations(self) -> int:
+        self._catch_up()
+        return self._observations
+
+    def _catch_up(self) -> None:
+        """The compiled step leaves the counts behind, until someone asks."""
+        if self._seat and (rows := self._seat.newly_taken()):
+            self._observations += rows
+            self._channels.catch_up(rows)
 
     def feed(self, rows: Rows, times: Ints | None = None, clock: Ints | None = None) -> list[Change]:
         """The latest state of each alarm that these rows open, refine or close. See `events`."""
@@ -55,6 +68,23 @@ class Stream:
             return []
         if not self.observations:
             self._channels.begin(clock is not None, isinstance(rows, SparseRows))
+        if (
+            count <= FEW_ROWS
+            and isinstance(rows, np.ndarray)
+            and self._channels.may_lend
+            and not self._roster
+        ):
+            rows = self._checked(rows, slice(None))
+            done = 0 if self._roster else self._take_by_step(rows, times, clock)
+            if done == count:
+                return self._channels.events()
+            count -= done
+            rows, times, clock = (
+                rows[done:],
+                *(each if each is None else each[done:] for each in (times, clock)),
+            )
+        if self._seat:
+            self._seat.recall()
         indices = np.arange(self.observations, self.observations + count)
         times = indices if times is None else np.array(times, np.int64)
         ticks = indices if clock is None or self.rule.periods else clock
@@ -71,9 +101,44 @@ class Stream:
                 )
         else:
             self._take_dense(Batch(self._checked(rows, kept), times, ticks))
-        self.observations += count
+        self._observations += count
         events = self._channels.events()
         return [self._roster.translate(change) for change in events] if self._roster else events
+
+    def _take_by_step(self, rows: Floats, times: Ints | None, clock: Ints | None) -> int:
+        """Returns how many the compiled step could take."""
+        done = 0
+        while done < len(rows) and (seat := self.seat()):
+            job = np.array([[seat.address, done, len(rows), NEVER]])
+            take(self.rule, job, rows, times, clock)
+            done = job.item(1)
+            if not seat.is_waiting:
+                break
+            self._look(seat)
+        return done
+
+    def seat(self) -> Seat | None:
+        """Its place in the compiled step, if that can take its next rows. Call `look` when it is waiting."""
+        if self._seat and self._seat.is_lent:
+            return self._seat
+        if self._roster or not (self._channels.may_lend and (loan := self._channels.loan())):
+            return None
+        if self._seat:
+            self._seat.lend(*loan)
+        else:
+            self._seat = Seat(*loan)
+        return self._seat
+
+    def look(self) -> list[Change]:
+        """As `events`, for the row at which the compiled step has stopped."""
+        assert self._seat is not None
+        self._look(self._seat)
+        return self._channels.events()
+
+    def _look(self, seat: Seat) -> None:
+        self._catch_up()
+        seat.recall()
+        self._channels.resume(seat.outcomes.tolist())
 
     def _take_dense(self, batch: Batch) -> None:
         if not self._roster:
@@ -146,6 +211,7 @@ class Stream:
     @property
     def taken(self) -> int:
         """The observations that the channels have had: neither thinned out nor empty."""
+        self._catch_up()
         return self._channels.past.count
 
     def position(self, index: int) -> int:
@@ -154,6 +220,7 @@ class Stream:
 
     @property
     def parts(self) -> Parts:
+        self._catch_up()
         ids = self._columns.ids if self._columns else self.features
         return self._channels.parts._replace(has_values=not (self._sparse or self._objects), ids=ids)
 
@@ -167,6 +234,7 @@ class Stream:
         return status._replace(observations=self.observations)
 
     def trace(self) -> Trace:
+        self._catch_up()
         return self._channels.trace()
 
     def state(self) -> State:
@@ -181,7 +249,7 @@ class Stream:
     @classmethod
     def from_state(cls, rule: Rule, table: Table | None, state: State) -> "Stream":
         stream = cls(rule, table)
-        stream.observations = state["observations"]
+        stream._observations = state["observations"]
         stream._columns = state["columns"] and ColumnIndex(**state["columns"])
         stream._sparse = state["sparse"] and SparseWindow.from_state(rule.kind, rule.window, state["sparse"])
         stream._roster = state["roster"] and Roster.from_state(rule, state["roster"])
@@ -205,6 +273,10 @@ class Stream:
         if rule.arl != self.rule.arl:
             stream._channels.aim_again()
         return stream
+
+    def __getstate__(self) -> State:
+        self._catch_up()
+        return vars(self) | {"_seat": None}
 
     def copy(self) -> "Stream":
         return Stream.from_bytes(self.rule, self.table, self.to_bytes())

@@ -45,6 +45,8 @@ def warm_up() -> None:
 
     others = replace(graph, arl=100, periods=(), channels=("feature", "novelty"), graded=True)
     for rows in counts, waves:  # They are held in single and in double precision.
-        Stream(others).feed(rows)
+        (stream := Stream(others)).feed(rows)
+    for row in waves[:3]:  # By the compiled step.
+        stream.feed(row[None])
     completed(np.where(steps[:, None] % 7, waves, np.nan))
     seasons.warm_up()

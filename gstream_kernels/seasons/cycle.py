@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from typing import Any
 
 import numpy as np
 
@@ -110,6 +111,10 @@ class Cycle:
             if searching and (self.pending is not None or self.unknown != unknown):
                 rows = rows[:1]
         return (out[0, :done], out[1, :done]) if out.size else (rows[:done], None)
+
+    def lend(self) -> tuple[Any, ...]:
+        """For a kernel that takes rows within a turn."""
+        return tuple(self.dial), self.clock, tuple(self.ledger), tuple(self.profile), self.tracks, self.summer
 
     def look_back(self) -> None:
         """Search now, with the open turn too, unless a cycle is known or waiting."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from gstream_kernels.arrays import Floats
 from gstream_kernels.observations.gaps import scattered
-from gstream_kernels.observations.ring_buffer import Batch
+from gstream_kernels.observations.ring_buffer import NEVER, Batch
 from gstream_kernels.parameters.detector_options import DetectorOptions
 from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.seasons.cycle import Cycle
@@ -100,6 +100,16 @@ class SeasonalModel:
             seasonal = _sum(seasonal, removed)
         self._count += len(rows)
         return Adjusted(rows, seasonal)
+
+    @property
+    def rows_before_review(self) -> int:
+        """Of those within a turn, which a kernel may take."""
+        return self._next_plan - self._count if self._clocked else NEVER
+
+    def catch_up(self, rows: int) -> None:
+        """A kernel has taken so many more."""
+        if self._cycles or self._clocked:
+            self._count += rows
 
     def review(self, past: Batch) -> Adjusted | None:
         """`past` is the latest raw rows. Returns them adjusted anew if a cycle has been found or dropped."""

@@ -1,11 +1,13 @@
 """Finds one feature of many that shifts, widens, narrows, sticks, drifts or leaves a constant value."""
 
+from typing import Any
+
 import numpy as np
 
 from gstream_kernels.arrays import Floats
 from gstream_kernels.changes import onset
 from gstream_kernels.changes.temperament import DOUBT, Temperament, doubt_of_cycles
-from gstream_kernels.channels.channel import ChangePoint
+from gstream_kernels.channels.channel import LOOK, QUIET, ChangePoint
 from gstream_kernels.channels.feature import cusums
 from gstream_kernels.channels.feature.cusums import FIRST_SPREAD, STUCK, Cusums
 from gstream_kernels.channels.follower import Follower, Found
@@ -45,23 +47,30 @@ class FeatureChannel(Follower):
             taken = self._advance(values[: min(stop - self.count, self._recent.step)])
             self.count += taken
             if values[taken - 1] > self.threshold:
-                self._look(values[taken - 1], learning=True)
+                self._look(values[taken - 1], LOOK, learning=True)
         cusums.end_history(tuple(self._cusums), stop - self._oldest)
         if old:  # Runs of one value are those of the raw rows, which have not changed.
             self._cusums.sums[STUCK:, : len(old.starts)] = old.sums[STUCK:]
 
-    def _take(self, rows: Floats, values: Floats) -> tuple[int, bool]:
+    def _take(self, rows: Floats, values: Floats) -> tuple[int, int]:
         assert self._cusums is not None
         if rows.shape[1] > len(self._cusums.starts):
             self._cusums = self._cusums.widened(rows.shape[1], 0 if self._recent.has_gaps else self.count)
         taken = self._advance(values)
-        return taken, values[taken - 1] > self.threshold
+        return taken, LOOK if values[taken - 1] > self.threshold else QUIET
+
+    @property
+    def _ranked(self) -> int:
+        return min(self._span, _MOST_RANKED) * self._recent.reach // self._recent.span
+
+    def lend(self) -> tuple[Any, ...]:
+        assert self._cusums is not None
+        return tuple(self._cusums), self._oldest, self._ranked, self.threshold, tuple(self.recorder)
 
     def _advance(self, values: Floats) -> int:
         assert self._cusums is not None
         recent, ring = self._recent, self._recent.adjusted.ring
-        ranked = min(self._span, _MOST_RANKED) * recent.reach // recent.span
-        positions = self.count, self._oldest, ranked
+        positions = self.count, self._oldest, self._ranked
         if recent.has_gaps:
             first = max(self._oldest, self.count - recent.span)
             raw = recent.raw.between(first, self.count + len(values)).rows
@@ -76,7 +85,7 @@ class FeatureChannel(Follower):
         advance = cusums.advance_singles if ring.itemsize == 4 else cusums.advance_doubles
         return advance(tuple(self._cusums), ring, repeated, positions, self.threshold, values)
 
-    def _look(self, value: float, learning: bool = False) -> Found | None:
+    def _look(self, value: float, heed: int, learning: bool = False) -> Found | None:
         """Each feature that has crossed starts afresh from its change. Returns the first that is new."""
         assert self._cusums is not None
         found = None

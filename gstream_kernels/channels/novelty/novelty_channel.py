@@ -1,11 +1,13 @@
 """Finds an observation unlike any in the long memory, by the measure of the stream's own past."""
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
 
 from gstream_kernels.arrays import Floats
-from gstream_kernels.channels.channel import ChangePoint
+from gstream_kernels.channels.channel import BEGINS, LOOK, QUIET, ChangePoint
 from gstream_kernels.channels.follower import Follower, Found
 from gstream_kernels.channels.novelty.memory import Memory
 from gstream_kernels.channels.novelty.rarity import LEAD, OUT_OF_STEP, RAISED, VIEW, Rarity, advance
@@ -24,6 +26,12 @@ def novelty_channels(rule: Rule, table: Table | None, recent: Recent) -> list["N
     return [NoveltyChannel(rule, recent)]
 
 
+@functools.lru_cache(maxsize=16)
+def _all_present(width: int) -> Floats:
+    """It stays all zeros until a value is missing, so streams without gaps share one."""
+    return Memory.empty(width, correlated=False).presence
+
+
 class NoveltyChannel(Follower):
     statistic = "novelty"
 
@@ -31,7 +39,6 @@ class NoveltyChannel(Follower):
         super().__init__(rule, recent)
         self._learnt: tuple[Memory, Rarity] | None = None
         self._born = 0  # The position of the first observation in the memory.
-        self._begins = False
 
     def _learn(self) -> None:
         ring = self._recent.adjusted
@@ -44,20 +51,24 @@ class NoveltyChannel(Follower):
             stop = min(self.count, start + self._span)
             self._advance(start, ring.between(start, stop).rows, math.inf, math.inf, np.empty(stop - start))
 
+    def _held(self) -> tuple[Any, ...]:
+        assert self._learnt is not None
+        memory, rarity = self._learnt
+        if not self._recent.has_gaps:
+            return (*memory._replace(presence=_all_present(len(memory.states))), *rarity)
+        self._learnt = memory.with_presence(), rarity
+        return (*self._learnt[0], *rarity)
+
     def _advance(
         self, start: int, rows: Floats, threshold: float, watched: float, values: Floats
     ) -> tuple[int, bool]:
-        assert self._learnt is not None
-        recent, (memory, rarity) = self._recent, self._learnt
-        memory = memory.with_presence()
-        if recent.has_gaps:  # Until then it stays all zeros, and need not be held.
-            self._learnt = memory, rarity
+        recent = self._recent
         # Raw rows serve for the correlations that a cycle makes, and those of counts are not followed.
         alike = recent.counts or recent.raw is recent.adjusted
         raw = rows if alike else recent.raw.between(start, start + len(rows)).rows
-        return advance((*memory, *rarity), raw, rows, start - self._born, threshold, watched, values)
+        return advance(self._held(), raw, rows, start - self._born, threshold, watched, values)
 
-    def _take(self, rows: Floats, values: Floats) -> tuple[int, bool]:
+    def _take(self, rows: Floats, values: Floats) -> tuple[int, int]:
         assert self._learnt is not None
         memory, rarity = self._learnt
         if (width := rows.shape[1]) > len(memory.states):
@@ -67,19 +78,34 @@ class NoveltyChannel(Follower):
                 else memory.widened(width)
             )
             self._learnt = wider, rarity.widened(width)
-        watched, followed = math.inf, self._followed
+        watched = self._watched
+        taken, begins = self._advance(self.count, rows, self.threshold, watched, values)
+        return taken, BEGINS if begins else LOOK if values[taken - 1] > watched else QUIET
+
+    @property
+    def _watched(self) -> float:
+        """The value above which the change that is being followed has grown."""
+        followed = self._followed
         if (
             followed
             and self.count - followed.detected < _WATCHED
             and followed.value < self.threshold + _RISES
         ):
-            watched, rows = followed.value, rows[: followed.detected + _WATCHED - self.count]
-        taken, self._begins = self._advance(self.count, rows, self.threshold, watched, values)
-        return taken, self._begins or values[taken - 1] > watched
+            return followed.value
+        return math.inf
 
-    def _look(self, value: float) -> Found | None:
+    @property
+    def attend_at(self) -> int:
+        if self._followed and self._watched < math.inf:
+            return min(self._look_at, self._followed.detected + _WATCHED)
+        return super().attend_at
+
+    def lend(self) -> tuple[Any, ...]:
+        return self._held(), self._born, self.threshold, float(self._watched), tuple(self.recorder)
+
+    def _look(self, value: float, heed: int) -> Found | None:
         assert self._learnt is not None
-        if not self._begins:
+        if heed != BEGINS:
             assert self._followed is not None
             self._followed, self._look_at = self._followed._replace(value=value), self.count
             return None

@@ -57,7 +57,7 @@ class _Followed(NamedTuple):
 
 class WaveformChannel:
     statistic = "waveform"
-    pauses_at_every_crossing = True
+    pauses_at_every_crossing, is_hurried = True, False
 
     def __init__(self, rule: Rule, recent: Recent) -> None:
         self._rule, self._recent = rule, recent

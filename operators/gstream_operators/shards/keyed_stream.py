@@ -11,6 +11,7 @@ from gstream_kernels.changes.status import StreamStatus
 from gstream_kernels.distances.objects import Objects
 from gstream_kernels.excerpts.excerpter import Cut, Excerpter
 from gstream_kernels.excerpts.nearness import Nearness, nearness
+from gstream_kernels.express.seat import Seat
 from gstream_kernels.online.stream import Stream
 from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.serialization import State, pack, unpack
@@ -56,6 +57,20 @@ class KeyedStream:
             self.promised_before += self.detector.status().monitored * (1 / self.tuning.arl - 1 / tuning.arl)
             self.detector = self.detector.retuned(tuned(self.detector.rule, tuning))
         self.tuning = tuning
+
+    def place_in_fleet(self) -> tuple[Seat, int] | None:
+        """Its seat, and the most observations that it may have when it next comes through its excerpter."""
+        if self.attendance.tables or not (seat := self.detector.seat()):
+            return None
+        return seat, self.excerpter.block_ends_at(self.detector) - 1
+
+    def catch_up(self, spec: BucketSpec) -> None:
+        """The rows that the fleet gave the detector lacked no value, so attendance needs only the last."""
+        attendance, count = self.attendance, self.detector.observations
+        if attendance.row is not None and attendance.count < count:
+            rows, times, _ = self.detector.parts.recent.raw.between(count - 1, count)
+            attendance.count = count - 1
+            self.silences(rows, times, spec.timeline.wall_clock(times), spec)
 
     def silences(
         self, rows: Floats, times: Ints | None, clock: Ints | None, spec: BucketSpec
@@ -142,6 +157,7 @@ class KeyedStream:
         return [f"It skipped {skipped} while its metric failed."] if self.skipped else []
 
     def to_bytes(self, spec: BucketSpec) -> bytes:
+        self.catch_up(spec)
         slots = (self.first_slot, self.last_record, self.frontier)
         points = Partials.join(self.points).arrays() if self.points else None
         state: State = {

@@ -11,6 +11,7 @@ from gstream_kernels.changes.change import Change
 from gstream_kernels.distances.objects import Objects
 from gstream_kernels.errors import InputError
 from gstream_kernels.excerpts.excerpter import Cut, Excerpter
+from gstream_kernels.express.seat import FEW_ROWS
 from gstream_kernels.observations.validation import SparseRows
 from gstream_kernels.online.stream import Rows, Stream
 from gstream_kernels.parameters.stopping_rule import Rule
@@ -25,6 +26,7 @@ from gstream_operators.buckets.partials import Partials
 from gstream_operators.buckets.readings import Readings
 from gstream_operators.buckets.timeline import NEVER
 from gstream_operators.shards.failure import part
+from gstream_operators.shards.fleet import Fleet
 from gstream_operators.shards.keyed_stream import KeyedStream
 from gstream_operators.shards.messages import Expiry, Finding, Reply, StreamError
 from gstream_operators.shards.object_rows import as_objects
@@ -42,6 +44,7 @@ class Shard:
         self._reached = NEVER
         self._spec, self._rule, self._table = spec, rule, table
         self._streams: dict[int, KeyedStream] = {}
+        self._fleet = Fleet(rule)
         self._upkeep = Upkeep(self._streams, self._snapshot, self._report)
         self._observations, self._is_replaying = 0, False
         return Reply()
@@ -83,6 +86,7 @@ class Shard:
 
     def load(self, snapshots: dict[int, bytes]) -> Reply:
         for stream, data in snapshots.items():
+            self._fleet.dismiss(stream)
             self._streams[stream] = KeyedStream.from_bytes(
                 self._spec, self._rule, self._table, self._first, data
             )
@@ -99,7 +103,7 @@ class Shard:
         for era, rows, stop in self._tunings.spans(partials, until):
             if rows or stop == until or stop > self._reached:
                 if era is not self._era:
-                    self._era, self._tuned = era, {}
+                    self._era, self._tuned, self._fleet = era, {}, Fleet(self._rule)
                 self._advance_in_era(rows, stop, reply)
         self._reached = until
         self._upkeep.note_moved(reply.frontiers, number)
@@ -160,16 +164,21 @@ class Shard:
         return replace(rows, readings=readings)[np.diff(readings.starts) > 0]
 
     def _note_records(self, rows: Partials, reply: Reply) -> None:
-        for stream, first, stop in runs(rows.stream):
-            last = int(rows.slot[stop - 1])
+        spec, firsts = self._spec, run_starts(rows.stream)
+        streams, lasts = (
+            rows.stream[firsts].tolist(),
+            rows.slot[np.append(firsts[1:], len(rows)) - 1].tolist(),
+        )
+        moves_now, beyond = not spec.fills_gaps, int(spec.bucketed)
+        for stream, first, last in zip(streams, rows.slot[firsts].tolist(), lasts, strict=True):
             if (keyed := self._streams.get(stream)) is None:
-                slot, detector = int(rows.slot[first]), self.new_stream(stream)
+                detector, tuning = self.new_stream(stream), self._tuning(stream)
                 keyed = self._streams[stream] = KeyedStream(
-                    detector, self._tuning(stream), slot, last, slot, self._spec.bounds, Excerpter(stream)
+                    detector, tuning, first, last, first, spec.bounds, Excerpter(stream)
                 )
             keyed.last_record = last
-            if not self._spec.fills_gaps:
-                reply.frontiers[stream] = keyed.frontier = last + self._spec.bucketed
+            if moves_now:
+                reply.frontiers[stream] = keyed.frontier = last + beyond
 
     def _place_on_grids(self, rows: Partials | None, until: int, reply: Reply) -> Partials | None:
         """Turn points into cells. A stream keeps its points until its history has decided its bounds."""
@@ -200,21 +209,24 @@ class Shard:
         timeline = self._spec.timeline
         times = None if timeline.clock == "none" else timeline.starts(rows.slot)
         clock = None if times is None else timeline.wall_clock(times)
-        for stream, first, stop in runs(rows.stream):
-            own = slice(first, stop)
-            observations: Rows
+        for stream, waits, first, stop in self._fleet.advance(rows, times, clock):
+            keyed, own = self._streams[stream], slice(first, stop)
+            looked = keyed.excerpter.look(keyed.detector) if waits else []
+            stamps = part(times, own), part(clock, own)
             if rows.objects is not None:
-                observations = [decode_object(json.loads(text)) for text in rows.objects[own]]
+                objects = [decode_object(json.loads(text)) for text in rows.objects[own]]
+                self._detect(stream, objects, *stamps, reply)
             elif rows.counts:
-                observations = rows.counts[own].as_sparse_rows()
-            elif rows.values is not None and self._streams[stream].features.takes_as_they_are(
-                self._spec.features
-            ):
-                observations = rows.values[own].astype(np.float64)
+                self._detect(stream, rows.counts[own].as_sparse_rows(), *stamps, reply)
+            elif rows.values is not None and keyed.features.takes_as_they_are(self._spec.features):
+                if first < stop:
+                    looked += self._changes(stream, rows.values[own].astype(np.float64), *stamps, reply)
+                self._tell(stream, looked, reply)
+                if stop - first <= FEW_ROWS and (place := keyed.place_in_fleet()):
+                    self._fleet.enrol(stream, *place)
             else:
-                self._feed_readings(stream, rows[own], part(times, own), part(clock, own), reply)
-                continue
-            self._detect(stream, observations, part(times, own), part(clock, own), reply)
+                self._fleet.dismiss(stream)
+                self._feed_readings(stream, rows[own], *stamps, reply)
         self._observations += len(rows)
 
     def _feed_readings(
@@ -249,7 +261,13 @@ class Shard:
             self._observations += end - first
 
     def _detect(self, stream: int, rows: Rows, times: Ints | None, clock: Ints | None, reply: Reply) -> None:
+        self._tell(stream, self._changes(stream, rows, times, clock, reply), reply)
+
+    def _changes(
+        self, stream: int, rows: Rows, times: Ints | None, clock: Ints | None, reply: Reply
+    ) -> list[Change]:
         keyed = self._streams[stream]
+        keyed.catch_up(self._spec)
         keyed.tune(self._tuning(stream))
         has_features = isinstance(rows, np.ndarray) and self._spec.metric.takes_missing
         if self._spec.metric.pairwise and isinstance(rows, np.ndarray | SparseRows):
@@ -269,6 +287,10 @@ class Shard:
             self._upkeep.note_urgent(stream)
         if has_features:
             changes += keyed.silences(cast(Floats, rows), times, clock, self._spec)
+        return changes
+
+    def _tell(self, stream: int, changes: list[Change], reply: Reply) -> None:
+        keyed = self._streams[stream]
         states: dict[tuple[str, int], list[Change]] = {}
         for change in changes:
             states.setdefault((change.statistic, change.index), []).append(change)
@@ -288,6 +310,7 @@ class Shard:
         oldest_alive = until - self._spec.expire
         for stream in [number for number, each in self._streams.items() if each.last_record < oldest_alive]:
             keyed = self._streams.pop(stream)
+            self._fleet.dismiss(stream)
             reply.excerpts.append(keyed.latest_excerpts(stream, self._spec))
             reply.events.append(
                 Expiry(keyed.report(stream, self._spec, self._first.arl), self._end(keyed, until))

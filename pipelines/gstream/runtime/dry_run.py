@@ -110,8 +110,11 @@ class _HistoryStream(Stream):
         if count > room and not self.passed_over:
             self.monitored_from = self.observations if times is None else int(times[room])
         self.passed_over += count - room
-        self.observations += count - room
+        self._observations += count - room
         return []
+
+    def seat(self) -> None:
+        return None
 
     def status(self) -> StreamStatus:
         return super().status()._replace(monitored=self.passed_over // self.rule.thin)

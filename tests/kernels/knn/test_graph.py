@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from gstream_kernels.distances.dense import DenseStore
 from gstream_kernels.distances.matrix import capacity_for
+from gstream_kernels.knn.change_point import locate
 from gstream_kernels.knn.scanner import Scanner
 from gstream_kernels.metrics.registry import METRICS
 from gstream_kernels.parameters.stopping_rule import Scale
@@ -102,9 +103,29 @@ def test_a_stretch_is_scanned_as_if_it_were_the_whole_window():
     rows = np.random.default_rng(0).normal(size=(150, 4))
     store, scanner = started(rows, 60, (Scale(4, 5, 55),), "euclidean")
     scanner.advance(store.append(rows[60:], 60), EVERYTHING)
-    (profile,) = scanner.profiles(start=115)
     expected = naive.peaks(naive.adjacency(cdist(rows[115:], rows[115:]), 4), 5, 30)
-    np.testing.assert_allclose([profile.peak(row) for row in range(4)], expected, atol=1e-9)
+    np.testing.assert_allclose([scanner.survey(115, name).peak for name in "ZWSM"], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [4, 5, 12, 25, 45, 60])
+@pytest.mark.parametrize("statistic", ["W", "M"])
+def test_a_survey_places_a_change_as_a_window_of_that_size_would(size, statistic):
+    rows = np.random.default_rng(size).normal(size=(150, 4))
+    rows[150 - size // 3 :] += 2
+    store, scanner = started(rows, 60, (Scale(3, 15, 45), Scale(15, 4, 30)), "euclidean")
+    scanner.advance(store.append(rows[60:], 60), EVERYTHING)
+    found = scanner.survey(150 - size, statistic)
+    if size < 5:
+        assert found is None
+        return
+    ks = min(3, size // 3), max(min(5, size // 3), 15 * size // 60)
+    scales = Scale(ks[0], min(15, size), max(0, size - 15)), Scale(ks[1], 4, min(30, size - 4))
+    profiles = started(rows[-size:], size, scales, "euclidean")[1].profiles()
+    peak = max(profile.peak("ZWSM".index(statistic)) for profile in profiles)
+    assert (found.peak, found.lag, found.strength) == pytest.approx(
+        (peak, *locate(profiles, statistic, scanner.xi))
+    )
+    assert scanner.survey(150 - size, statistic, least=found.peak).lag == 0
 
 
 def test_ties_favour_neither_old_nor_new():

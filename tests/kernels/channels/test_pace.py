@@ -1,0 +1,40 @@
+import numpy as np
+
+import gstream
+from gstream_kernels.channels.knn_channel import KnnChannel
+
+
+def steps(gaps, width=10):
+    """After 400 quiet rows, a large change of every feature after each gap. Also returns their places."""
+    random, lengths = np.random.default_rng(0), [400, *gaps]
+    levels = 2 * random.normal(size=(len(lengths), width))
+    return levels.repeat(lengths, axis=0) + random.normal(size=(sum(lengths), width)), np.cumsum(lengths)[:-1]
+
+
+def looks_and_alarms(rows, monkeypatch, **settings):
+    looks, crossing = [], KnnChannel.crossing
+    with monkeypatch.context() as patch:
+        patch.setattr(KnnChannel, "crossing", lambda self: looks.append(self.count) or crossing(self))
+        alarms = gstream.Detector(adjust="none", **settings).update_many(rows)
+    return np.unique(looks), alarms
+
+
+def test_a_restless_stream_gets_few_looks_and_each_change_is_still_placed(monkeypatch):
+    rows, changes = steps([80] * 20)
+    looks, alarms = looks_and_alarms(rows, monkeypatch, channels=["graph"])
+    placed = np.array([alarm.change_index for alarm in alarms])
+    assert np.abs(placed[:, None] - changes).min(axis=0).max() <= 2
+    assert np.diff(looks[looks > changes[9]]).min() == 33
+
+
+def test_a_stream_that_has_settled_gets_full_attention_again(monkeypatch):
+    rows, changes = steps([80] * 10 + [1000, 100])
+    looks, alarms = looks_and_alarms(rows, monkeypatch, channels=["graph"], arl=1e7)
+    assert alarms[-1].change_index == changes[-1]
+    assert (looks[looks > alarms[-1].index][:6] - alarms[-1].index - 1).tolist() == [0, 1, 2, 4, 8, 12]
+
+
+def test_an_ungraded_rule_looks_at_every_crossing(monkeypatch):
+    rows, changes = steps([80] * 10)
+    looks, _ = looks_and_alarms(rows, monkeypatch, k=5)
+    assert set(range(changes[1], len(rows))) <= set(looks.tolist())
