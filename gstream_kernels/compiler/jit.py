@@ -31,7 +31,7 @@ _PACKAGE = Path(__file__).parents[1]
 
 def kernel(function: F) -> F:
     """A compiled function that Python calls. Cached on disk."""
-    return _cached(function, nogil=True)
+    return _cached(function, nogil=True, _nrt=True)  # Or it would take its first caller's setting.
 
 
 def hot_kernel(function: F) -> F:
