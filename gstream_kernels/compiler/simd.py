@@ -263,18 +263,6 @@ def _giving(result: Lanes | None, *args: Any) -> Any:
     return result and result(*args)
 
 
-def _test(relation: str) -> Callable[..., Any]:
-    @typed
-    def test(_: Any, a: Any, b: Any) -> Typed:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            bits = builder.bitcast(_compare(builder, a, relation, *args), ir.IntType(a.count))
-            return builder.zext(bits, ir.IntType(64))
-
-        return types.int64(a, a), emit
-
-    return test
-
-
 def _reduction(for_floats: str, for_integers: str) -> Callable[..., Any]:
     @typed
     def reduce(_: Any, a: Any) -> Typed:
@@ -298,9 +286,6 @@ maximum = _choice(">")
 least = _reduction("fmin", "umin")
 greatest = _reduction("fmax", "umax")
 total = _reduction("fadd", "add")
-# These two return an integer with one bit for each lane.
-at_most = _test("<=")
-equal = _test("==")
 
 
 @typed

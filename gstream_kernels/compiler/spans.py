@@ -75,12 +75,14 @@ def inside(_: Any, at: Any) -> Typed:
 
 @typed
 def prefetch(_: Any, array: Any, offset: Any) -> Typed:
-    """Ask for the cache line of an element, counted as if the array were flat. It need not exist."""
+    """Ask for sixteen elements, from an offset counted as if the array were flat. They need not exist."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        element = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
-        address = builder.bitcast(element, cgutils.voidptr_t)
-        call_llvm(builder, "prefetch.p0", ir.VoidType(), [address, _INT(0), _INT(3), _INT(1)])
+        data = context.make_array(array)(context, builder, args[0]).data
+        for part in range(0, LANES, Lanes(array.dtype).count):
+            element = builder.gep(data, [builder.add(args[1], args[1].type(part))])
+            address = builder.bitcast(element, cgutils.voidptr_t)
+            call_llvm(builder, "prefetch.p0", ir.VoidType(), [address, _INT(0), _INT(3), _INT(1)])
         return context.get_dummy_value()
 
     return types.none(array, types.intp), emit

@@ -12,7 +12,8 @@ import numpy as np
 
 from gstream_kernels.arrays import Floats, Singles, aligned_zeros
 from gstream_kernels.compiler.jit import hot_kernel, inline, routine
-from gstream_kernels.compiler.simd import LANES, load, minimum, multiply_add, splat, store
+from gstream_kernels.compiler.simd import LANES, doubles, maximum, minimum, multiply_add, singles, splat
+from gstream_kernels.compiler.spans import span, whole
 from gstream_kernels.distances.matrix import BLOCK, capacity_for
 from gstream_kernels.metrics.spec import (
     AS_IS,
@@ -112,8 +113,8 @@ def scale_for(sizes: Floats, otherwise: float = 0.0) -> float:
 
 
 @inline
-def narrow(value: float, centre: float, scale: float) -> float:
-    return min(max((value - centre) * scale, -_LARGEST), _LARGEST)
+def narrowed(values: Any, centre: Any, scale: float) -> Any:
+    return minimum(maximum(singles((doubles(values) - centre) * scale), -_LARGEST), _LARGEST)
 
 
 @inline
@@ -127,43 +128,41 @@ def finished(total: float, own_squares: float, other_squares: float, finish: int
 
 
 @inline
-def _add_term(total: Any, tiles: Singles, tile: int, slot: int, feature: int, term: int) -> Any:
-    own = tiles[np.uintp(slot >> 4), feature, np.uintp(slot & 15)]
-    difference = load(tiles, (tile * tiles.shape[1] + feature) * LANES) - splat(own)
+def _with_term(total: Any, difference: Any, term: int) -> Any:
     if term == SQUARE:
         return multiply_add(difference, difference, total)
-    return total + (abs(difference) if term == MAGNITUDE else minimum(abs(difference), splat(np.float32(1))))
-
-
-@inline
-def _four_sums(tiles: Singles, which: tuple[int, ...], slots: tuple[int, ...], term: int) -> tuple[Any, ...]:
-    """Four tiles, each against an observation. Four sums at once hide the time that an addition takes."""
-    a = b = c = d = splat(np.float32(0))
-    for feature in range(tiles.shape[1]):
-        a = _add_term(a, tiles, which[0], slots[0], feature, term)
-        b = _add_term(b, tiles, which[1], slots[1], feature, term)
-        c = _add_term(c, tiles, which[2], slots[2], feature, term)
-        d = _add_term(d, tiles, which[3], slots[3], feature, term)
-    return a, b, c, d
+    return total + (abs(difference) if term == MAGNITUDE else minimum(abs(difference), 1))
 
 
 @inline
 def _measure(tiles: Singles, start: int, out: Singles, term: int) -> None:
-    count, capacity = out.shape
-    last = len(tiles) - 1
-    for tile in range(last + 1):  # Four rows share each load of a tile.
-        for row in range(0, count - 3, 4):
-            slot = start + row
-            sums = _four_sums(tiles, (tile, tile, tile, tile), (slot, slot + 1, slot + 2, slot + 3), term)
-            for i in range(4):
-                store(out, (row + i) * capacity + tile * LANES, sums[i])
-    for row in range(count & ~3, count):
-        slot = start + row
+    """Several sums at once hide the time that an addition takes."""
+    count, last = len(out), len(tiles) - 1
+    for tile in range((last + 1) * (count == BLOCK)):  # A block's rows share each load of a tile.
+        a = b = c = d = e = f = g = h = splat(np.float32(0))
+        for feature in range(tiles.shape[1]):
+            others = tiles[tile, feature, whole(0)]
+            own = tiles[np.uintp(start >> 4), feature, np.uintp(start & 15) :]
+            a, b = _with_term(a, others - own[0], term), _with_term(b, others - own[1], term)
+            c, d = _with_term(c, others - own[2], term), _with_term(d, others - own[3], term)
+            e, f = _with_term(e, others - own[4], term), _with_term(f, others - own[5], term)
+            g, h = _with_term(g, others - own[6], term), _with_term(h, others - own[7], term)
+        at = whole(tile * LANES)
+        out[0, at], out[1, at], out[2, at], out[3, at] = a, b, c, d
+        out[4, at], out[5, at], out[6, at], out[7, at] = e, f, g, h
+    for row in range(count % BLOCK):
+        home, lane = np.uintp((start + row) >> 4), np.uintp((start + row) & 15)
         for tile in range(0, last + 1, 4):
-            which = (tile, min(tile + 1, last), min(tile + 2, last), min(tile + 3, last))
-            sums = _four_sums(tiles, which, (slot, slot, slot, slot), term)
-            for i in range(4):
-                store(out, row * capacity + which[i] * LANES, sums[i])
+            second, third, fourth = min(tile + 1, last), min(tile + 2, last), min(tile + 3, last)
+            a = b = c = d = splat(np.float32(0))
+            for feature in range(tiles.shape[1]):
+                value = tiles[home, feature, lane]
+                a = _with_term(a, tiles[tile, feature, whole(0)] - value, term)
+                b = _with_term(b, tiles[second, feature, whole(0)] - value, term)
+                c = _with_term(c, tiles[third, feature, whole(0)] - value, term)
+                d = _with_term(d, tiles[fourth, feature, whole(0)] - value, term)
+            out[row, whole(tile * LANES)], out[row, whole(second * LANES)] = a, b
+            out[row, whole(third * LANES)], out[row, whole(fourth * LANES)] = c, d
 
 
 @routine
@@ -194,13 +193,15 @@ def _append(
     done = 0
     while done < len(rows):
         start = (position + done) % capacity
-        count = min(BLOCK, len(rows) - done, capacity - start)
+        count = min(BLOCK - start % BLOCK, len(rows) - done)
+        block, width = out[done : done + count], rows.shape[1]
         for i in range(count):
             tile, lane = np.uintp((start + i) >> 4), np.uintp((start + i) & 15)
-            row = rows[done + i]
-            for feature in range(len(row)):
-                tiles[tile, feature, lane] = narrow(row[feature], centre[feature], scale)
-        block = out[done : done + count]
+            for first in range(0, width, LANES):  # By way of the row's distances, which are not yet known.
+                at = span(first, width)
+                block[i, whole(0)] = narrowed(rows[done + i, at], centre[at], scale)
+                for feature in range(min(LANES, width - first)):
+                    tiles[tile, np.uintp(first + feature), lane] = block[i, feature]
         if term == SQUARE:  # Each branch is compiled for its own term.
             _measure(tiles, start, block, SQUARE)
         elif term == MAGNITUDE:

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from gstream_kernels.arrays import Floats, Singles, aligned_zeros
 from gstream_kernels.compiler.jit import hot_kernel, inline
-from gstream_kernels.compiler.simd import LANES, store_transposed
-from gstream_kernels.distances.dense import NO_SQUARES, NO_TILES, append_to, narrow
+from gstream_kernels.compiler.simd import LANES, lane_numbers, minimum, store, store_transposed
+from gstream_kernels.compiler.spans import prefetch, whole
+from gstream_kernels.distances.dense import NO_SQUARES, NO_TILES, append_to, narrowed
 from gstream_kernels.distances.matrix import capacity_for
 from gstream_kernels.metrics.spec import MetricSpec
 from gstream_kernels.observations.ring_buffer import RingBuffer
@@ -76,15 +77,22 @@ def _refill(
 ) -> None:
     """Each slot gets its last observation before `stop`. Those outside the window go unread."""
     capacity, width = len(tiles) * LANES, len(centre)
+    newest, home, places = (stop - 1) % capacity, (stop - 1) % len(ring), block.view(np.int32)
     for tile in range(len(tiles)):
-        for lane in range(LANES):
-            age = (stop - 1 - tile * LANES - lane) % capacity
-            row, narrowed = ring[(stop - 1 - age) % len(ring)], block[lane]
-            for feature in range(width):
-                narrowed[feature] = narrow(row[feature], centre[feature], scale)
+        ages = newest - tile * LANES - lane_numbers()
+        rows = home - minimum(ages, ages + capacity)  # What is negative counts as large.
+        places[LANES - 1, whole(0)] = minimum(minimum(rows, rows + len(ring)), len(ring) - 1)
+        ahead = (places[LANES - 1, 0] + LANES) * ring.shape[
+            1
+        ]  # The next tile's rows are seldom in the cache.
         for start in range(0, width, LANES):
             first = min(start, width - LANES)
-            store_transposed(tiles, (tile * width + first) * LANES, LANES, block, first, width)
+            centres = centre[whole(first)]
+            for lane in range(LANES):
+                row = places[LANES - 1, lane]
+                prefetch(ring, ahead + (start + lane) * LANES)
+                store(block, lane * LANES, narrowed(ring[row, whole(first)], centres, scale))
+            store_transposed(tiles, (tile * width + first) * LANES, LANES, block, 0, LANES)
 
 
 @hot_kernel

@@ -17,16 +17,17 @@ from gstream_kernels.compiler.simd import (
     LANES,
     lane_numbers,
     load,
-    maximum,
-    splat,
     store,
     store_transposed,
-    where_equal,
+    where,
 )
+from gstream_kernels.compiler.spans import prefetch
 from gstream_kernels.distances.matrix import ABSENT
 
 _MOST_FOLDED = 256
 """Unfolding costs the square of the capacity, so a larger window keeps its full matrix."""
+_AHEAD = 6
+"""Blocks that are asked for before they are unfolded. They are seldom in the cache."""
 
 
 def is_folded(capacity: int) -> bool:
@@ -47,9 +48,8 @@ def _block_at(down: int, across: int, side: int) -> int:
 @inline
 def _triangle(down: int, row: int, inside: Any, outside: Any) -> Any:
     """A row of a diagonal block: `inside` in the triangle that is kept of it, and `outside` elsewhere."""
-    lanes = lane_numbers()
     left, right = (outside, inside) if down % 2 else (inside, outside)
-    return where_equal(maximum(lanes, splat(np.int32(row + down % 2))), lanes, right, left)
+    return where(lane_numbers() >= row + down % 2, right, left)
 
 
 @routine
@@ -79,12 +79,12 @@ def unpack_triangle(blocks: SmallInts, distances: SmallInts) -> None:
             store_transposed(
                 distances, across * LANES * capacity + down * LANES, capacity, blocks, block * LANES**2, LANES
             )
+            following = block + _AHEAD if across < down else _block_at(down + 2, down + 2, side)
             for row in range(LANES):
+                prefetch(blocks, (following * LANES + row) * LANES)
                 at = (down * LANES + row) * capacity + across * LANES
                 values = load(blocks, (block * LANES + row) * LANES)
                 if across == down:
                     values = _triangle(down, row, values, load(distances, at))
-                    values = where_equal(
-                        lane_numbers(), splat(np.int32(row)), splat(np.int32(ABSENT)), values
-                    )
+                    values = where(lane_numbers() == row, ABSENT, values)
                 store(distances, at, values)

@@ -10,8 +10,21 @@ import numpy as np
 
 from gstream_kernels.arrays import Floats
 from gstream_kernels.compiler.jit import hot_kernel, inline, routine
-from gstream_kernels.compiler.simd import LANES, greatest, load, maximum, splat, store, total
-from gstream_kernels.knn.graph import FIRST, MUTUAL, SIZE, Graph, K
+from gstream_kernels.compiler.simd import (
+    LANES,
+    greatest,
+    integers,
+    load,
+    maximum,
+    repeat_lane,
+    running_totals,
+    splat,
+    store,
+    total,
+    where,
+)
+from gstream_kernels.compiler.spans import inside, span
+from gstream_kernels.knn.graph import MUTUAL, SIZE, Graph, K, parts_of
 
 # Rows of a profile, which has one column for each x. The first four are in the order of rule.STATISTICS.
 Z, W, S, M, D, _X, _R1, _DIFFERENCE, _SPLIT_W, _SPLIT_D = range(10)
@@ -52,15 +65,16 @@ def _graph_factors(graph: Graph) -> tuple[float, float]:
 @inline
 def _count_splits(graph: Graph, profile: Floats, last: int) -> None:
     """R1, and R1 - R2 less its mean, are running sums over the nodes from the oldest on."""
-    k, first, capacity = graph.totals[K], graph.totals[FIRST], len(graph.absent)
-    inside = excess = 0
-    x, wrap = np.uintp(1), min(last, capacity - first)
-    for start, stop in (first, first + wrap), (first - first, last - wrap):
-        for slot in range(np.uintp(start), np.uintp(stop)):
-            inside += graph.backward[slot]
-            excess += graph.in_degree[slot] - k
-            profile[_R1, x], profile[_DIFFERENCE, x] = inside, excess
-            x += np.uintp(1)
+    k, x = graph.totals[K], 1
+    within = excess = integers(0)
+    for start, stop in parts_of(graph, last):
+        for slot in range(start, stop, LANES):
+            at, splits = span(slot, stop), span(x + slot - start, x + stop - start)
+            edges = running_totals(graph.backward[at])
+            degrees = running_totals(where(inside(at), graph.in_degree[at] - k, 0))
+            profile[_R1, splits], profile[_DIFFERENCE, splits] = within + edges, excess + degrees
+            within, excess = within + repeat_lane(edges, LANES - 1), excess + repeat_lane(degrees, LANES - 1)
+        x += stop - start
 
 
 @routine

@@ -12,7 +12,14 @@ from gstream_kernels.distances.packed_triangle import is_folded, new_blocks, unp
 from gstream_kernels.knn.change_point import Profile, weights_of_evidence
 from gstream_kernels.knn.edge_counts import new_profile
 from gstream_kernels.knn.graph import RADIUS, new_graphs
-from gstream_kernels.knn.sliding import advance, build_graph, fill_window, runners_up, whole_profile
+from gstream_kernels.knn.sliding import (
+    advance,
+    build_graph,
+    fill_adjacency,
+    fill_window,
+    runners_up,
+    whole_profile,
+)
 from gstream_kernels.knn.stretch import Survey, survey
 from gstream_kernels.parameters.stopping_rule import STATISTICS, Scale
 
@@ -154,10 +161,10 @@ class Scanner:
         )
 
     def adjacency(self, index: int) -> Flags:
-        slots, capacity = self._slots(), len(self._tags)
-        bits = np.unpackbits(self._graphs.edges[index, slots].view(np.uint8), axis=1, bitorder="little")
-        older = bits[:, slots[0] : min(slots[0] + self.size, capacity)]
-        return np.concatenate([older, bits[:, : self.size - older.shape[1]]], axis=1).view(bool)
+        """Which nodes point at which, oldest first."""
+        adjacency = np.empty((self.size, self.size), np.int8)
+        fill_adjacency(self._window, self._graphs, index, adjacency)
+        return adjacency.view(bool)
 
     def neighbours(self, index: int) -> Neighbours:
         slots = self._slots()

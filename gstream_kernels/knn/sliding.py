@@ -3,13 +3,17 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gstream_kernels.arrays import Floats, Ints, Singles, SmallInts
 from gstream_kernels.compiler.jit import hot_kernel
-from gstream_kernels.distances.matrix import BLOCK, Window, enter, next_in_rank, rank
+from gstream_kernels.compiler.simd import LANES, lane_numbers
+from gstream_kernels.compiler.spans import span
+from gstream_kernels.distances.matrix import BLOCK, Window, enter, luck
 from gstream_kernels.distances.packed_triangle import pack_triangle
 from gstream_kernels.knn.edge_counts import Z, fill_profile, largest
-from gstream_kernels.knn.graph import SIZE, Graphs, build, graph_at, slide
+from gstream_kernels.knn.graph import FIRST, SIZE, Graphs, build, graph_at, parts_of, slide
+from gstream_kernels.knn.searches import OUTWARDS, is_within, next_in_rank
 
 
 @hot_kernel
@@ -28,14 +32,14 @@ def advance(
     `scratch` is a profile, the peaks and two lists of nodes. `peaks[i, graph, statistic]` receives the
     maximum over the splits.
     """
-    window, graphs = Window(distances, state[1], state[2]), Graphs(state[3], state[4], state[5])
-    splits, xi = state[6], state[7]
+    window, graphs = Window(distances, state[1], state[2]), Graphs(state[3], state[4])
+    splits, xi = state[5], state[6]
     profile, peaks, lists = scratch
     capacity = len(window.tags)
     done, crossed = 0, False
     while not crossed and done < min(len(rows), len(peaks)):
         start = (position + done) % capacity
-        count = min(BLOCK, len(rows) - done, len(peaks) - done, capacity - start)
+        count = min(BLOCK - start % BLOCK, len(rows) - done, len(peaks) - done)
         enter(window, rows[done : done + count], position + done)
         for slot in range(start, start + count):
             for index in range(len(splits)):
@@ -58,8 +62,11 @@ def advance(
 
 @hot_kernel
 def fill_window(window: Window, blocks: SmallInts, rows: Singles, position: int) -> None:
-    for i in range(len(rows)):
-        enter(window, rows[i : i + 1], position + i)
+    done = 0
+    while done < len(rows):
+        count = min(BLOCK - (position + done) % BLOCK, len(rows) - done)
+        enter(window, rows[done : done + count], position + done)
+        done += count
     pack_triangle(window.distances, blocks, position, len(rows))
 
 
@@ -77,8 +84,22 @@ def whole_profile(graphs: Graphs, index: int, xi: float, profile: Floats) -> Non
 
 
 @hot_kernel
+def fill_adjacency(window: Window, graphs: Graphs, index: int, adjacency: NDArray[np.int8]) -> None:
+    graph = graph_at(graphs, index)
+    for i in range(len(adjacency)):
+        node, x = (graph.totals[FIRST] + i) % len(window.tags), 0
+        for start, stop in parts_of(graph, len(adjacency)):
+            for other in range(start, stop, LANES):
+                at = span(other, stop)
+                keys = luck(window.tags[node], window.tags[at]) | lane_numbers() + other
+                points = is_within(window.distances[node, at], keys, graph.radius[node], graph.key[node])
+                adjacency[i, span(x + other - start, x + stop - start)] = points
+            x += stop - start
+
+
+@hot_kernel
 def runners_up(window: Window, graphs: Graphs, index: int, slots: Ints, out: Ints) -> None:
     """The slot of each given node's (k+1)th nearest."""
     graph = graph_at(graphs, index)
     for i, node in enumerate(slots):
-        out[i] = next_in_rank(window, graph.absent, node, rank(window, node, graph.boundary[node]), 1)
+        out[i] = next_in_rank(window, graph.absent, node, graph.radius[node], graph.key[node], OUTWARDS)[0]

@@ -35,7 +35,7 @@ def survey(
     Unless `is_built`, the graphs are scratch. `scales` has each one's k and lags, and `weights` are xi and
     those of W and D in the evidence for a split. `scratch` is a profile and that evidence.
     """
-    whole, held = Window(window[0], window[1], window[2]), Graphs(graphs[0], graphs[1], graphs[2])
+    whole, held = Window(window[0], window[1], window[2]), Graphs(graphs[0], graphs[1])
     (start, stop), (xi, of_location, of_spread), (profile, evidence) = span, weights, scratch
     size = stop - start
     informative = whole.flat[(stop - 1) % len(whole.flat)] < size

@@ -52,7 +52,7 @@ def _skipped(starts: Ints, at: Any, first: int) -> Any:
 @routine
 def rank_row(ring: NDArray[Any], position: int, first: int, starts: Ints, tallies: SmallInts) -> None:
     """One row, among those from `first` on. The ring is seldom in the cache then, so it is read in order."""
-    width, own_slot, line = len(starts), position % len(ring), 64 // ring.itemsize
+    width, own_slot = len(starts), position % len(ring)
     for j in range(0, width, LANES):
         tallies[whole(j)] = (position - first) * _TIE
     for done in range(0, position - first, _AHEAD):
@@ -62,8 +62,7 @@ def rank_row(ring: NDArray[Any], position: int, first: int, starts: Ints, tallie
             own, skipped, slot = 0 - ring[own_slot, at], _skipped(starts, at, first), first_slot
             tally, latest = tallies[whole(j)], greatest(skipped)
             for earlier in range(done, min(done + _AHEAD, position - first)):
-                for part in range(0, LANES, line):
-                    prefetch(ring, (slot + _AHEAD) * width + j + part)
+                prefetch(ring, (first_slot + _AHEAD) * width + j * _AHEAD + (earlier - done) * LANES)
                 other = ring[slot, at]
                 if earlier < latest:
                     other = where(skipped <= earlier, other, np.nan)

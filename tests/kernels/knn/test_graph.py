@@ -9,7 +9,9 @@ from scipy.spatial.distance import cdist
 from gstream_kernels.distances.dense import DenseStore
 from gstream_kernels.distances.matrix import capacity_for
 from gstream_kernels.knn.change_point import locate
+from gstream_kernels.knn.graph import MUTUAL, new_graphs
 from gstream_kernels.knn.scanner import Scanner
+from gstream_kernels.knn.sliding import build_graph
 from gstream_kernels.metrics.registry import METRICS
 from gstream_kernels.parameters.stopping_rule import Scale
 from tests.kernels import naive
@@ -25,6 +27,8 @@ def draw(kind, random, count):
         return random.poisson(0.7, (count, 3))
     if kind == "duplicates":
         return random.integers(-1000, 1000, (4, 3))[random.integers(4, size=count)]
+    if kind == "close":  # Distances that differ only in their last bits.
+        return random.integers(0, 40, (count, 3)) + (np.arange(count)[:, None] % 7 == [0, 1, 2]) * 2**22
     if kind == "trend":
         return np.arange(count)[:, None] * [1, 2, 0]
     if kind == "wakes":
@@ -126,6 +130,26 @@ def test_a_survey_places_a_change_as_a_window_of_that_size_would(size, statistic
         (peak, *locate(profiles, statistic, scanner.xi))
     )
     assert scanner.survey(150 - size, statistic, least=found.peak).lag == 0
+
+
+@pytest.mark.parametrize("kind", ["distinct", "ties", "duplicates", "close", "constant"])
+@pytest.mark.parametrize("size", [100, 270])
+def test_a_graph_of_any_stretch_has_the_plain_counts(kind, size):
+    """The window has slid until its stretches lie across the ring's turn."""
+    rows, k = draw(kind, np.random.default_rng(size), size + 41).astype(float), size // 4
+    store, scanner = started(rows, size, (Scale(k, 5, size - 5),))
+    scanner.advance(store.append(rows[size:], size), EVERYTHING)
+    slots = np.arange(41, len(rows)) % capacity_for(size)
+    distances, ranks = cdist(rows[41:], rows[41:], "cityblock"), naive.tie_ranks(scanner.tags, slots)
+    assert (scanner.neighbours(0).adjacency == naive.adjacency(distances, k, ranks)).all()
+    graphs = new_graphs(1, capacity_for(size))
+    for count, wanted in (size, k), (5, 1), (17, 15), (40, 5), (40, 6), (75, 20):
+        edges = naive.adjacency(distances[-count:, -count:], wanted, [row[-count:] for row in ranks[-count:]])
+        build_graph(scanner._window, graphs, 0, wanted, len(rows) - count, len(rows))
+        expected = np.zeros((2, capacity_for(size)))
+        expected[:, slots[-count:]] = edges.sum(axis=0), np.tril(edges.astype(int) + edges.T).sum(axis=1)
+        assert (graphs.nodes[0, -2:] == expected).all()
+        assert graphs.totals[0, MUTUAL] == (edges & edges.T).sum() // 2
 
 
 def test_ties_favour_neither_old_nor_new():

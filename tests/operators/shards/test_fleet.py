@@ -38,7 +38,9 @@ def records(dtype):
 def run(rows, ticks_per_step, timezone):
     rule = Rule.from_options(DetectorOptions(window=50)).skipping_missing()
     timeline = Timeline("zoned" if timezone else "naive", timezone, None)
-    spec = BucketSpec(timeline, rule.kind, (WIDTH,), False, False, None, None, rule.history, 100 * MINUTE, FEATURES)
+    spec = BucketSpec(
+        timeline, rule.kind, (WIDTH,), False, False, None, None, rule.history, 100 * MINUTE, FEATURES
+    )
     tunings = Tunings.of(Tuning(rule.arl, 0.0, LEARNT)).followed_by(
         Era(555 * MINUTE, Tuning(50.0, 0.0, LEARNT))
     )
