@@ -24,7 +24,9 @@ class TraceRecorder(NamedTuple):
         return record(self.levels, self.times, count, peaks, statistic, threshold, times)
 
     def latest(self, count: int, most: int) -> Singles:
-        return np.take(self.levels[LATEST], np.arange(max(0, count - min(most, BINS)), count) % BINS)
+        ring, end = self.levels[LATEST], count % BINS
+        start = end - max(0, min(count, most, BINS))
+        return ring[start:end].copy() if start >= 0 else np.concatenate((ring[start:], ring[:end]))
 
 
 def stride_after(count: int) -> int:

@@ -121,10 +121,10 @@ class Recent:
         return max(ring.first for ring in self.rings)
 
     def stretch(self, start: int, stop: int) -> Stretch:
-        adjusted = self.adjusted.between(start, stop).rows
+        adjusted = self.adjusted.rows(start, stop)
         if not self._seasonal:
             return Stretch(adjusted, adjusted, None)
-        return Stretch(adjusted, self.raw.between(start, stop).rows, self._seasonal.between(start, stop).rows)
+        return Stretch(adjusted, self.raw.rows(start, stop), self._seasonal.rows(start, stop))
 
     def state(self) -> State:
         return {

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from gstream_kernels.arrays import Floats, Ints, Singles
+from gstream_kernels.arrays import Floats, Ints, Scalar, Singles
 from gstream_kernels.observations.narrowing import as_small_counts, fits_single_precision
 from gstream_kernels.serialization import State
 
@@ -96,17 +96,15 @@ class RingBuffer:
 
     def between(self, start: int, stop: int) -> Batch:
         """A copy, in double precision."""
-        rows, times, ticks = self._ring
-        first = start % max(1, len(times))
-        end = first + max(0, stop - start)
-        if end <= len(times):
-            return Batch(rows[first:end].astype(np.float64), times[first:end].copy(), ticks[first:end].copy())
-        end -= len(times)
         return Batch(
-            np.concatenate((rows[first:], rows[:end]), dtype=np.float64),
-            np.concatenate((times[first:], times[:end])),
-            np.concatenate((ticks[first:], ticks[:end])),
+            self.rows(start, stop), self.times(start, stop), _part(self._ring.ticks, start, stop, np.int64)
         )
+
+    def rows(self, start: int, stop: int) -> Floats:
+        return _part(self._ring.rows, start, stop, np.float64)
+
+    def times(self, start: int, stop: int) -> Ints:
+        return _part(self._ring.times, start, stop, np.int64)
 
     def time(self, position: int) -> int:
         return int(self._ring.times.item(position % len(self._ring.times)))
@@ -143,3 +141,11 @@ class RingBuffer:
         held = Batch(**state["held"])
         count = state["first"] + len(held.times)
         return cls.holding(held._replace(rows=held.rows.astype(np.float64)), count, state["keep"])
+
+
+def _part(ring: NDArray[Any], start: int, stop: int, dtype: type[Scalar]) -> NDArray[Scalar]:
+    first = start % (len(ring) or 1)
+    end = first + stop - start if stop > start else first
+    if end <= len(ring):
+        return ring[first:end].astype(dtype)
+    return np.concatenate((ring[first:], ring[: end - len(ring)]), dtype=dtype)
