@@ -6,6 +6,7 @@ with a fourth item if it is one repeated value, which is stored once. Arrays sta
 that they can be used where they lie. Version 1 neither aligned nor shortened them.
 """
 
+import functools
 import json
 import math
 import struct
@@ -13,7 +14,6 @@ import zlib
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gstream_kernels.errors import InputError
 from gstream_kernels.snapshot_migrations import SNAPSHOT, Part, parts_of
@@ -22,6 +22,8 @@ _MAGIC = b"GSTREAM\n"
 _FRAME = struct.Struct("<8sII")
 _LENGTH = struct.Struct("<Q")
 _ALIGNMENT = 8
+_COPIED = 2**14
+"""An array of fewer bytes is quicker to copy than to view."""
 
 State = dict[str, Any]
 
@@ -37,17 +39,20 @@ def pack(state: State, *, version: int | None = None) -> bytes:
             return value.item()
         if not isinstance(value, np.ndarray) or value.dtype.hasobject:
             raise TypeError(f"{type(value).__name__} cannot be stored")
-        flat = np.ascontiguousarray(value, value.dtype.newbyteorder("<")).reshape(-1)
-        description = [flat.dtype.str, value.shape, size]
-        if _is_one_value(flat):
-            flat = flat[:1]
+        dtype, name = _stored_type(value.dtype)
+        array = value.astype(dtype, copy=False)
+        description = [name, array.shape, size]
+        data = array.tobytes() if array.nbytes < _COPIED else array.ravel().view(np.uint8).data
+        if _is_one_value(data, dtype.itemsize):
+            data = data[: dtype.itemsize]
             description.append("repeated")
-        padding = bytes(-flat.nbytes % _ALIGNMENT)
-        buffers.extend([flat.view(np.uint8).data, padding])
-        size += flat.nbytes + len(padding)
+        buffers.append(data)
+        if padding := -len(data) % _ALIGNMENT:
+            buffers.append(bytes(padding))
+        size += len(data) + padding
         return {"__array__": description}
 
-    header = json.dumps(state, default=describe, separators=(",", ":")).encode()
+    header = json.dumps(state, default=describe, separators=(",", ":"), check_circular=False).encode()
     header += b" " * (-len(header) % _ALIGNMENT)
     body = [_LENGTH.pack(len(header)), header, *buffers]
     version = version or SNAPSHOT.version
@@ -99,12 +104,20 @@ def _checksum(version: int, *parts: bytes | memoryview) -> int:
     return checksum
 
 
-def _is_one_value(flat: NDArray[Any]) -> bool:
+@functools.lru_cache(maxsize=64)
+def _stored_type(dtype: np.dtype[Any]) -> tuple[np.dtype[Any], str]:
+    little = dtype.newbyteorder("<")
+    return (dtype if little == dtype else little), little.str
+
+
+def _is_one_value(data: bytes | memoryview, size: int) -> bool:
     """Bit for bit: minus zero is not zero, and a NaN is itself."""
-    if len(flat) < 2 or flat.itemsize not in (1, 2, 4, 8):
+    if len(data) <= size or size not in (1, 2, 4, 8) or data[:size] != data[-size:]:
         return False
-    bits = flat.view(f"u{flat.itemsize}")
-    return bool(bits[0] == bits[-1] and (bits == bits[0]).all())
+    if isinstance(data, bytes):
+        return data[size:] == data[:-size]
+    bits = np.frombuffer(data, f"u{size}")
+    return bool((bits == bits[0]).all())
 
 
 _COLLECTIONS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}

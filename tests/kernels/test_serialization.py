@@ -48,3 +48,14 @@ def test_damage_cannot_pass_for_an_older_version(version):
     data = pack({"count": 1})
     with pytest.raises(InputError, match="This is damaged"):
         unpack(data[:8] + bytes([version]) + data[9:], "This", "trace")
+
+
+@pytest.mark.parametrize("rows", [3, 5000])
+@pytest.mark.parametrize("dtype", ["u1", ">i4", "f8"])
+def test_small_and_large_arrays_are_stored_alike(rows, dtype):
+    ones = np.ones((rows, 7), dtype)
+    odd = ones.copy()
+    odd[1, 3] = 2
+    for array in ones, odd, odd.T, odd[:, 3]:
+        np.testing.assert_array_equal(unpack(pack({"a": array}), "This", "receipt")["a"], array)
+    assert len(pack({"a": ones})) < 100
