@@ -1,15 +1,26 @@
-"""What a stream reports: a change, what moved in it, and the evidence for it. Imports NumPy alone."""
+"""What a stream reports: a change, what moved in it, and the evidence for it. Imports no numba."""
 
+import sys
 import zlib
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gstream_kernels.arrays import Floats, Ints, Singles, Words
+from gstream_kernels.errors import InputError
 from gstream_kernels.serialization import State, pack, unpack
 from gstream_kernels.snapshot_migrations import Part
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
+_COMPRESSOR = zstd.ZstdCompressor(level=-1)
+"""It has a lock of its own. Making one takes as long as using it."""
 
 
 class Driver(NamedTuple):
@@ -27,11 +38,16 @@ class _Stored:
     _PART: ClassVar[Part]
 
     def to_bytes(self) -> bytes:
-        return zlib.compress(pack(vars(self)), 1)
+        return _COMPRESSOR.compress(pack(vars(self)), _COMPRESSOR.FLUSH_FRAME)
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        return cls(**unpack(zlib.decompress(data), f"This {cls._PART}", cls._PART))
+        what = f"This {cls._PART}"
+        try:  # Up to snapshot version 4, zlib was used.
+            packed = zstd.decompress(data) if data[:4] == _ZSTANDARD else zlib.decompress(data)
+        except (zstd.ZstdError, zlib.error):
+            raise InputError(f"{what} was not written by gstream, or is damaged.") from None
+        return cls(**unpack(packed, what, cls._PART))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +137,21 @@ class Change:
     """Whole sentences that belong in its description, such as that a cycle is not yet known."""
     ending: str | None = None
     """Once it has closed: recovered, new-normal, or superseded by a page for the same change."""
+
+    def updated(self, **fields: Any) -> "Change":
+        """As `dataclasses.replace`, which takes several times as long, and is needed at every crossing."""
+        change, own = object.__new__(Change), self.__dict__
+        change.__dict__.update(own, **fields)
+        if len(change.__dict__) > len(own):
+            raise TypeError(f"A change has no {', '.join(fields.keys() - own.keys())}.")
+        return change
+
+    def __getstate__(self) -> State:
+        """Plain tuples are pickled many times faster than named ones."""
+        return self.__dict__ | {"drivers": list(map(tuple, self.drivers))}
+
+    def __setstate__(self, state: State) -> None:
+        self.__dict__.update(state, drivers=tuple(map(Driver._make, state["drivers"])))
 
     def state(self) -> State:
         return vars(self) | {"evidence": vars(self.evidence)}

@@ -1,7 +1,7 @@
 """Turns one channel's crossings into alarms: one for each change, opened, refined and closed."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -135,10 +135,10 @@ class AlarmTracker:
     def _update(self, described: bool = False, **fields: Any) -> None:
         episode = self._episode
         assert episode is not None
-        change = replace(episode.change, **fields)
+        change = episode.change.updated(**fields)
         if not episode.reported and change.severity >= self._rule.min_severity:
             # An alarm that grows into the chosen severity is raised by the observation that takes it there.
-            change = replace(change, **self._now(""), **self._now("last_seen_"))
+            change = change.updated(**self._now(""), **self._now("last_seen_"))
             episode.reported = True
         episode.change = change
         comparison, self._comparison, latest = self._comparison, None, self.channel.count - 1

@@ -4,7 +4,7 @@ It sees nothing but the sightings, in order of position, so how observations wer
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from gstream_kernels.changes.change import Change
@@ -109,7 +109,7 @@ class Pager:
                 self._fault.refine(sighting.comparison)
             if not case.settled and (raised := self._judge(case, sighting, remark)):
                 if case.raised:
-                    states.append(replace(_as_raised(change, case.raised), open=False, ending=SUPERSEDED))
+                    states.append(_as_raised(change, case.raised).updated(open=False, ending=SUPERSEDED))
                 case.raised = raised
             if case.raised:
                 self._tell(change, case.raised)
@@ -260,8 +260,7 @@ class Pager:
 
 def _as_raised(change: Change, raised: _Raised) -> Change:
     remark = f"{change.remark} {raised.remark}".strip()
-    return replace(
-        change,
+    return change.updated(
         index=raised.at,
         time=raised.time,
         surprise=raised.surprise,

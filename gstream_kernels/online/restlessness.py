@@ -37,8 +37,9 @@ class Restlessness:
         self.changes, self.latest = self._changes(position) + 1, position
 
     def add_size(self, channel: str, size: float, position: int) -> None:
-        record = self.sizes.setdefault(channel, peaks.new_record(_USUAL_EXCESS))
-        peaks.add_peak(record, size, position, max(self.since, position - peaks.MEMORY))
+        if channel not in self.sizes:
+            self.sizes[channel] = peaks.new_record(_USUAL_EXCESS)
+        peaks.add_peak(self.sizes[channel], size, position, max(self.since, position - peaks.MEMORY))
 
     def run_length(self, channel: str, size: float) -> float:
         """Observations between this channel's changes of this size or more."""

@@ -1,7 +1,7 @@
 """`Alarm`: what `Detector` returns and `watch` yields."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import InitVar, dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, fields, replace
 from datetime import date
 from typing import Any, ClassVar, NamedTuple
 
@@ -244,11 +244,14 @@ class Alarm:
         )
 
 
+_SHARED_WITH_CHANGE = tuple({each.name for each in fields(Alarm)} & {each.name for each in fields(Change)})
+
+
 def alarm_of(change: Change, detected_at: Any, change_at: Any, name_of: Callable[[int], str]) -> Alarm:
     """A field that `Change` has under the same name is copied from there."""
     drivers = [Driver(name_of(moved.column), *moved) for moved in change.drivers]
     named = {"detected_at": detected_at, "change_at": change_at, "drivers": drivers}
-    return Alarm(**shared_fields(change, Alarm) | named)
+    return Alarm(**{name: getattr(change, name) for name in _SHARED_WITH_CHANGE} | named)
 
 
 class _DriverDict(dict[str, Any]):
