@@ -1,25 +1,36 @@
 """The account that a graded alarm gives: its kind, and what moved, against what was expected at that time."""
 
 import math
+import statistics
 from typing import NamedTuple
 
 import numpy as np
 
 from gstream_kernels.adjustments.scaling import look_like_counts
-from gstream_kernels.arrays import Flags, Floats, Words
-from gstream_kernels.changes import course, onset
+from gstream_kernels.adjustments.summaries import MEAN, VARIANCE, summary_of
+from gstream_kernels.arrays import Flags, Floats, Ints, Words
+from gstream_kernels.changes import scores
 from gstream_kernels.changes.attribution import MOST_COLUMNS, MOST_DRIVERS, Moves
 from gstream_kernels.changes.change import Driver
-from gstream_kernels.changes.comparison import Comparison
-from gstream_kernels.observations.gaps import carried_forward
+from gstream_kernels.changes.comparison import (
+    AFTER,
+    BEFORE,
+    PERSISTENCE,
+    SHIFT,
+    SPREAD_AFTER,
+    WIDENING,
+    Comparison,
+    sureness,
+)
+from gstream_kernels.changes.course import Runs, drifts
+from gstream_kernels.compiler.jit import hot_kernel
 
 _STUCK = 3.0
 """The score of a feature that is stuck at an ordinary value."""
-_BORNE_OUT = 0.6
-"""The share of the leading evidence that another move needs."""
 _FEWEST_CELLS = 8
-_FROZEN_BEFORE = 3
 _WORTH_LISTING = 1.5  # Standard errors, where no feature is clear.
+# A feature's figures are a `Driver`'s, in the order of a comparison's table, and then how sure its score is.
+_SCORE, _SURENESS = 4, 5
 
 
 class Stretch(NamedTuple):
@@ -48,6 +59,7 @@ class Account(NamedTuple):
     kind: str
     moves: Moves
     comparison: Comparison
+    remark: str
 
 
 def account_of(
@@ -57,113 +69,148 @@ def account_of(
 
     `ids` name the columns of counts.
     """
-    held = stretch.raw[max(0, split - _FROZEN_BEFORE) :]
-    frozen = np.asarray(np.fmax.reduce(held) == np.fmin.reduce(held))
-    comparison = Comparison.of(stretch.adjusted, split)._replace(frozen=frozen)
-    is_stuck = course.stuck(stretch.raw, split) & (ids is None)
+    runs = Runs.of(stretch.raw, split)
+    comparison = Comparison.of(stretch.adjusted, split, runs.frozen)
+    table, clear, is_stuck = comparison.table, comparison.clear, runs.stuck
+    if ids is not None:
+        is_stuck[:] = False
     if lead:  # Its channel has had more to go on than these rows.
         at = lead.column
-        errors = max(comparison.shift, comparison.widening, key=lambda each: abs(each[at]))
-        errors[at] = math.copysign(max(abs(errors[at]), 1.6 * comparison.clear), errors[at])
-        own = stretch.raw[split:, at][~np.isnan(stretch.raw[split:, at])]
-        is_stuck[at] |= lead.stuck and len(own) > 0 and own[0] == own[-1]
-    expected, seen, spreads = _in_users_units(stretch, split, comparison)
-    cells = ids is not None or _share_a_unit(stretch.raw[:split])
-    of_level, of_spread = comparison.scores_of_cells() if cells else comparison.scores(expected)
+        cell = (SHIFT if abs(table[SHIFT, at]) >= abs(table[WIDENING, at]) else WIDENING), at
+        table[cell] = math.copysign(max(abs(table[cell]), 1.6 * clear), table[cell])
+        if lead.stuck:
+            own = stretch.raw[split:, at][~np.isnan(stretch.raw[split:, at])]
+            is_stuck[at] |= len(own) > 0 and own[0] == own[-1]
+    figures = _in_users_units(stretch, split, comparison)
+    are_counts = ids is not None or _are_counts(stretch.raw[:split])
+    cells = ids is not None or (are_counts and _share_a_unit(stretch.raw[:split]))
+    both = scores.of_cells(comparison) if cells else scores.of_features(comparison, figures[BEFORE])
     if lead and not lead.stuck and not cells:
-        of_level, of_spread = _confirmed(stretch.adjusted, comparison, lead.column, of_level, of_spread)
+        scores.confirm(stretch.adjusted, comparison, lead.column, both)
         aspect = None
     if aspect is None:
-        aspect = "spread" if (1 + cells) * of_spread.max() > of_level.max() else "location"
-    scores, errors = (of_spread, comparison.widening) if aspect == "spread" else (of_level, comparison.shift)
-    if lead:  # What may have moved by chance does not outrank it.
-        sure = np.maximum(np.abs(comparison.shift), np.abs(comparison.widening)) > comparison.clear * (
-            1 + lead.out_of_step
-        )
-        unsure = scores[~sure]
-        scores[lead.column] = max(scores[lead.column], 1.01 * unsure.max(initial=0))
-    if cells:
-        errors = scores / math.sqrt((1 / split + 1 / comparison.count_after) / (1 + (aspect == "spread")))
-    least = max(_STUCK, scores.max()) if lead and lead.stuck else _STUCK
-    scores = np.where(is_stuck, least + of_level + 1e-9, scores)
+        of_level, of_spread = both.max(axis=1).tolist()
+        aspect = "spread" if (1 + cells) * of_spread > of_level else "location"
+    is_spread = aspect == "spread"
+    error = math.sqrt((1 / split + 1 / comparison.count_after) / (1 + is_spread)) if cells else 0.0
+    led = (lead.column, lead.stuck, clear * (1 + lead.out_of_step)) if lead else (-1, False, 0.0)
+    used = runs.on_both_sides if ids is None else runs.in_use
+    _score(table, both, int(is_spread), error, is_stuck, used, *led, figures)
 
-    used = np.flatnonzero(_on_both_sides(stretch.raw, split) if ids is None else stretch.raw.any(axis=0))
-    ranked = used[np.argsort(-scores[used], kind="stable")]
-    sureness = np.where(is_stuck, np.inf, np.abs(errors))[ranked[:MOST_DRIVERS]]
-    bar = (
-        comparison.clear if not cells and sureness.max(initial=0) > 1.5 * comparison.clear else _WORTH_LISTING
-    )
-    top = [column for place, column in enumerate(ranked[:MOST_DRIVERS]) if not place or sureness[place] > bar]
-    kind = aspect
+    places, rows = np.empty(MOST_DRIVERS, np.int64), np.empty((MOST_DRIVERS, _SURENESS))
+    count = _choose(table, clear, cells, runs.latest, figures, places, rows)
+    top, kind = places[:count].tolist(), aspect
     if top and is_stuck[top[0]]:
-        kind, top = "stuck", [column for column in top if is_stuck[column]]
-        seen[top], spreads[1][top] = carried_forward(stretch.raw[:, top])[-1], 0
-        comparison.widening[top], comparison.spread_after[top] = -2 * comparison.clear, 0
-    elif top and aspect == "location" and comparison.shifted[top[0]]:
-        kind = (
-            "drift"
-            if course.drifts(stretch.adjusted[:, top[0]], split, comparison.persistence[top[0]])
-            else kind
-        )
+        kind = "stuck"
+    elif top and not is_spread and abs(table[SHIFT, top[0]]) > clear:
+        kind = "drift" if drifts(stretch.adjusted[:, top[0]], split, table[PERSISTENCE, top[0]]) else kind
 
-    names = np.arange(len(scores), dtype=np.uint64) if ids is None else ids
-    figures = np.column_stack([each[top] for each in (expected, seen, *spreads, scores)]).tolist()
-    drivers = tuple(Driver(int(names[column]), *row) for column, row in zip(top, figures, strict=True))
-    kept = np.sort(ranked[:MOST_COLUMNS])
-    return Account(kind, Moves(drivers, names[kept], expected[kept], seen[kept]), comparison)
+    names = top if ids is None else ids[top].tolist()
+    drivers = tuple([Driver(name, *row) for name, row in zip(names, rows.tolist(), strict=False)])
+    if len(kept := used.nonzero()[0]) > MOST_COLUMNS:
+        kept = np.sort(np.argsort(-figures[_SCORE], kind="stable")[:MOST_COLUMNS])
+    columns = kept.astype(np.uint64) if ids is None else ids[kept]
+    moves = Moves(drivers, columns, figures[BEFORE][kept], figures[AFTER][kept])
+    remark = _remark(stretch.raw, stretch.seasonal, split) if are_counts else ""
+    return Account(kind, moves, comparison, remark)
 
 
-def _on_both_sides(rows: Floats, split: int) -> Flags:
-    present = rows == rows
-    return np.asarray(present[:split].any(axis=0) & present[split:].any(axis=0))
+@hot_kernel
+def _score(
+    table: Floats,
+    both: Floats,
+    aspect: int,
+    error: float,
+    is_stuck: Flags,
+    used: Flags,
+    lead: int,
+    lead_is_stuck: bool,
+    sure: float,
+    figures: Floats,
+) -> None:
+    """Fill in the last two figures. Cells have one `error` for all their scores, and other features 0."""
+    own, unsure, least = both[aspect], 0.0, _STUCK
+    if lead >= 0:  # What may have moved by chance does not outrank it.
+        for j in range(len(own)):
+            unsure = unsure if sureness(table, j) > sure else max(unsure, own[j])
+        own[lead] = max(own[lead], 1.01 * unsure)
+    for j in range(len(own) * lead_is_stuck):
+        least = max(least, own[j])
+    for j in range(len(own)):
+        score, errors = own[j], own[j] / error if error else abs(table[SHIFT + aspect, j])
+        if is_stuck[j]:
+            score, errors = least + both[0, j] + 1e-9, np.inf
+        figures[_SCORE, j], figures[_SURENESS, j] = score if used[j] else -np.inf, errors
 
 
-def _share_a_unit(rows: Floats) -> bool:
-    """Whether these are the cells of a table of counts, and not whole numbers of different things."""
-    if rows.shape[1] < _FEWEST_CELLS or len(rows) < 2 or not look_like_counts(rows):
+@hot_kernel
+def _choose(
+    table: Floats, clear: float, cells: bool, latest: Floats, figures: Floats, top: Ints, rows: Floats
+) -> int:
+    """Fill in the drivers' places, and a row of figures for each. Returns how many there are.
+
+    If the first is stuck, they are those that are, and they are told by the value that they hold.
+    """
+    ranked, bar, count = scores.leaders(figures[_SCORE], top), _WORTH_LISTING, 0
+    for place in range(ranked):
+        if not cells and figures[_SURENESS, top[place]] > 1.5 * clear:
+            bar = clear
+    are_stuck = ranked > 0 and figures[_SURENESS, top[0]] == np.inf
+    for place in range(ranked):
+        j = top[place]
+        if are_stuck and figures[_SURENESS, j] == np.inf:
+            figures[AFTER, j], table[WIDENING, j] = latest[j], -2 * clear
+            figures[SPREAD_AFTER, j] = table[SPREAD_AFTER, j] = 0.0
+        elif are_stuck or (place and figures[_SURENESS, j] <= bar):
+            continue
+        for figure in range(_SURENESS):
+            rows[count, figure] = figures[figure, j]
+        top[count], count = j, count + 1
+    return count
+
+
+def _in_users_units(stretch: Stretch, split: int, comparison: Comparison) -> Floats:
+    """Figures that begin with the means that were expected and seen after the split, and the spreads."""
+    figures = comparison.table[: _SURENESS + 1].copy()
+    if stretch.seasonal is not None:
+        rest = Comparison.of(stretch.raw - stretch.seasonal, split)
+        figures[: AFTER + 1] = rest.table[: AFTER + 1] + stretch.seasonal[split:].mean(axis=0)
+    return figures
+
+
+def _are_counts(rows: Floats) -> bool:
+    return rows.shape[1] > 1 and look_like_counts(rows)
+
+
+def _share_a_unit(counts: Floats) -> bool:
+    """Whether these are the cells of a table, and not whole numbers of different things."""
+    if counts.shape[1] < _FEWEST_CELLS or len(counts) < 2:
         return False
-    used = rows[:, rows.any(axis=0)]
-    return bool(used.size) and 0.5 < float(np.median(used.var(axis=0, ddof=1) / used.mean(axis=0))) < 3
+    found = summary_of(counts)
+    used = found[MEAN] > 0
+    ratios = np.sort(found[VARIANCE][used] / found[MEAN][used] * (len(counts) / (len(counts) - 1))).tolist()
+    return bool(ratios) and 0.5 < statistics.median(ratios) < 3
 
 
-def _confirmed(rows: Floats, change: Comparison, lead: int, *scores: Floats) -> list[Floats]:
-    """Lower the scores of level and spread that ranks do not bear out. Wild values may have made them."""
-    columns = list(
-        {lead, *(int(at) for each in scores for at in np.argsort(-each, kind="stable")[:MOST_DRIVERS])}
-    )
-    evidence = np.zeros((2, rows.shape[1]))
-    for of_spread in False, True:
-        evidence[int(of_spread), columns] = [
-            onset.feature_evidence(rows[:, at], of_spread)[change.count_before] for at in columns
-        ]
-    bars = np.maximum(_BORNE_OUT * evidence[:, lead].max(), _BORNE_OUT * evidence.max(axis=0))
-    # Bursts move the ranks to one side, yet are a change of spread. Values all far to one side are not.
-    bursts = change.spread_after > np.maximum(
-        2 * change.spread_before, 1.5 * np.abs(change.after - change.before)
-    )
-    evidence[:, bursts] = np.outer([0, 1], evidence[:, bursts].max(axis=0))
-    evidence[1, evidence[0] > _BORNE_OUT * evidence[1]] = 0
-    return [np.where(own >= bars, each, each / 100) for each, own in zip(scores, evidence, strict=True)]
+def remark_on_counts(raw: Floats, split: int, ids: Words | None) -> str:
+    """The remark of an account, for rows that get none."""
+    return _remark(raw, None, split) if ids is not None or _are_counts(raw[:split]) else ""
 
 
-def _in_users_units(
-    stretch: Stretch, split: int, comparison: Comparison
-) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
-    """The means that were expected and seen after the split, and the spreads on each side."""
-    if stretch.seasonal is None:
-        spreads = comparison.spread_before, comparison.spread_after.copy()
-        return comparison.before, comparison.after.copy(), spreads
-    rest, cycle = Comparison.of(stretch.raw - stretch.seasonal, split), stretch.seasonal[split:].mean(axis=0)
-    return rest.before + cycle, rest.after + cycle, (comparison.spread_before, comparison.spread_after.copy())
+def _remark(raw: Floats, seasonal: Floats | None, split: int) -> str:
+    totals = raw.sum(axis=1)
+    if np.isnan(totals).any():
+        return ""
+    return remark_on_total(totals, None if seasonal is None else seasonal.sum(axis=1), split)
 
 
 def remark_on_total(totals: Floats, seasonal: Floats | None, split: int) -> str:
     """A sentence on the total of counts, if it has clearly moved."""
     cycle = 0.0 if seasonal is None else float(seasonal[split:].mean())
     total = Comparison.of((totals if seasonal is None else totals - seasonal)[:, None], split)
-    if not total.shifted[0]:
+    if abs(total.shift[0]) <= total.clear:
         return ""
-    before, after = max(0.0, total.before[0] + cycle), total.after[0] + cycle
+    before, after = max(0.0, total.table[BEFORE, 0] + cycle), total.table[AFTER, 0] + cycle
     digits = max(0, 1 - math.floor(math.log10(abs(after - before) or 1)))
     return (
         f"The total {'rose' if after > before else 'fell'} from {before:,.{digits}f} to {after:,.{digits}f}."

@@ -162,20 +162,16 @@ class Follower(ABC):
     def _locate(self, lead: int, aspect: str | None, earliest: int, low: int, high: int) -> ChangePoint:
         """The best position from `low` to `high`, by the rows from `earliest` on."""
         start, rows, evidence = self._evidence(lead, aspect, earliest)
-        allowed = np.full(len(rows), -np.inf)
         within = slice(
             min(high, max(low, start + 1, self.count - self._span * 4 // 5)) - start, high + 1 - start
         )
-        allowed[within] = evidence[within]
-        if aspect:
-            allowed[allowed < allowed.max() - onset.PLAUSIBLE] = -np.inf
-        split, strength = onset.best_split(rows, allowed)
+        split, strength = onset.best_split(rows, evidence, within, only_plausible=bool(aspect))
         return ChangePoint(start + split, strength)
 
     def _evidence(self, lead: int, aspect: str | None, earliest: int) -> tuple[int, Floats, Floats]:
         """The first row that may be read, the rows from there, and what one feature says for each split."""
         start = min(max(earliest, self.count - self._span, 0), self.count - 2)
-        rows = self._recent.adjusted.between(start, self.count).rows
+        rows = self._recent.adjusted.rows(start, self.count)
         evidence = (
             onset.feature_evidence(rows[:, lead], aspect == "spread") if aspect else np.zeros(len(rows))
         )

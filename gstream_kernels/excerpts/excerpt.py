@@ -1,5 +1,6 @@
 """Some consecutive observations of a few features, with what was expected of them. Imports NumPy alone."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -83,9 +84,13 @@ class Excerpt:
 
     def to_bytes(self) -> bytes:
         """Values keep seven digits, a cycle between four and five, and the statistics three."""
-        low, high = (each.reduce(self.seen, axis=0) for each in (np.fmin, np.fmax))
-        offsets = np.where(np.abs(low) > _OFFSET * (high - low), low, 0.0)
-        units = np.ldexp(1.0, np.frexp(np.fmax(np.abs(low - offsets), np.abs(high - offsets)))[1])
+        # NumPy is slow along a short last axis, so the features come first.
+        seen = np.ascontiguousarray(self.seen.T)
+        lows, highs = np.fmin.reduce(seen, axis=1).tolist(), np.fmax.reduce(seen, axis=1).tolist()
+        scales = list(map(_scale, lows, highs))
+        figures = np.array(
+            [[each[0] for each in scales], [each[1] for each in scales], self.levels, self.spreads]
+        )
         reach = cycle = None
         if self.cycle is not None:
             reach = np.abs(self.cycle).max(axis=0) / _LEVELS + 1e-300
@@ -93,11 +98,11 @@ class Excerpt:
         values = np.array([course.values for course in self.courses])
         return pack(
             {
-                "first": self.times[0],
-                "steps": np.diff(self.times),
+                "first": self.times.item(0),
+                "steps": self.times[1:] - self.times[:-1],
                 "columns": self.columns,
-                "seen": ((self.seen - offsets) / units).astype(np.float32),
-                "figures": np.array([offsets, units, self.levels, self.spreads]),
+                "seen": ((seen - figures[0, :, None]) / figures[1, :, None]).astype(np.float32).T,
+                "figures": figures,
                 "reach": reach,
                 "cycle": cycle,
                 "noise": None if self.noise is None else np.minimum(self.noise, _HALF).astype(np.float16),
@@ -127,6 +132,12 @@ class Excerpt:
             unmonitored=state["unmonitored"],
             courses=[Course(name, values, *rest) for (name, *rest), values in courses],
         )
+
+
+def _scale(low: float, high: float) -> tuple[float, float]:
+    """The offset and the unit in which values of this range are stored."""
+    offset = low if abs(low) > _OFFSET * (high - low) else 0.0
+    return offset, math.ldexp(1.0, math.frexp(max(abs(low - offset), abs(high - offset)))[1])
 
 
 def share_of(statistic: str, value: float, level: float) -> float:

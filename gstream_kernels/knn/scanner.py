@@ -180,6 +180,10 @@ class Scanner:
         np.fill_diagonal(distances, 0)
         return distances.view(np.float32)
 
+    def ring(self) -> tuple[Singles, int]:
+        """The distances by slot, until another scanner is used, and the slot of the window's oldest."""
+        return self._open()[1].view(np.float32), (self.position - self.size) % len(self._tags)
+
     def duplicated_share(self) -> float:
         """The share of observations whose neighbours in the finest graph are all copies of them."""
         return float(np.mean(self._graphs.nodes[0, RADIUS, self._slots()] == 0))

@@ -1,47 +1,60 @@
 """Rows in which NaN stands for a missing value."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from gstream_kernels.arrays import Flags, Floats, Ints
+from gstream_kernels.compiler.jit import hot_kernel
 
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def gappy_columns(rows: Floats) -> Iterator[tuple[int, Flags]]:
-    """Each column that lacks a value, and where it has one."""
-    missing = np.isnan(rows)
-    for column in np.flatnonzero(missing.any(axis=0)).tolist():
-        yield column, ~missing[:, column]
-
-
 def stretched(rows: Floats) -> Floats:
-    """Each column's values in order, each repeated about equally often to fill it. An empty one stays so."""
-    filled = rows.copy()
-    for column, present in gappy_columns(rows):
-        if len(values := rows[present, column]):
-            filled[:, column] = values[(2 * np.arange(len(rows)) + 1) * len(values) // (2 * len(rows))]
-    return filled
+    """Each column's values in order, each repeated about equally often to fill it. An empty one stays so.
+
+    Rows without gaps are given back as they are.
+    """
+    return _filled(rows, in_order=True)
 
 
 def stretched_by_side(rows: Floats, split: int) -> Floats:
     """Each side of a split by itself. A column that one side lacks altogether shows no move: it is zero."""
     if not np.isnan(rows).any():
         return rows
-    filled = np.vstack([stretched(rows[:split]), stretched(rows[split:])])
-    filled[:, np.isnan(filled).any(axis=0)] = 0
+    filled = np.concatenate([stretched(rows[:split]), stretched(rows[split:])])
+    filled[:, np.isnan(filled[0]) | np.isnan(filled[-1])] = 0
     return filled
 
 
 def scattered(rows: Floats) -> Floats:
-    """Gaps filled from all over their own columns, so that they favour no split. An empty one is zero."""
+    """Gaps filled from all over their own columns, so that they favour no split. An empty one is zero.
+
+    Rows without gaps are given back as they are.
+    """
+    return _filled(rows, in_order=False)
+
+
+def _filled(rows: Floats, in_order: bool) -> Floats:
+    if not (missing := np.isnan(rows)).any():
+        return rows
     filled = rows.copy()
-    for column, present in gappy_columns(rows):
-        values, places = rows[present, column], np.flatnonzero(~present)
-        donors = (places * _GOLDEN % 1 * len(values)).astype(np.intp)
-        filled[places, column] = values[donors] if len(values) else 0
+    _fill(filled, np.flatnonzero(missing.any(axis=0)), in_order, np.empty(len(rows)))
     return filled
+
+
+@hot_kernel
+def _fill(rows: Floats, columns: Ints, in_order: bool, values: Floats) -> None:
+    for j in columns:
+        count = 0
+        for i in range(len(rows)):
+            values[count] = rows[i, j]
+            count += rows[i, j] == rows[i, j]
+        for i in range(len(rows)):
+            if not count:
+                rows[i, j] = np.nan if in_order else 0.0
+            elif in_order:
+                rows[i, j] = values[int((2 * i + 1) * count / (2 * len(rows)))]
+            elif rows[i, j] != rows[i, j]:
+                rows[i, j] = values[int((i * _GOLDEN - int(i * _GOLDEN)) * count)]
 
 
 def carried_forward(rows: Floats) -> Floats:

@@ -4,10 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from gstream_kernels.arrays import Floats
+from gstream_kernels.changes import course, ending, scores
+from gstream_kernels.changes.comparison import Comparison
 from gstream_kernels.channels.knn_channel import KnnChannel
 from gstream_kernels.channels.recent import Recent
+from gstream_kernels.observations.departures import Departures
+from gstream_kernels.observations.gaps import scattered
 from gstream_kernels.observations.ring_buffer import Batch
 from gstream_kernels.observations.stand_ins import completed
+from gstream_kernels.online.fault import Fault
 from gstream_kernels.online.stream import Stream
 from gstream_kernels.parameters.detector_options import DetectorOptions
 from gstream_kernels.parameters.stopping_rule import Rule
@@ -30,6 +36,8 @@ def _warm_up_waveform() -> None:
         stream = Stream(Rule.from_options(DetectorOptions(waveform=True)))
         stream.feed(each)
         stream.copy()  # Restoring has a kernel of its own.
+    ending.features_came_back(rows[400:600], 100, 150, 180)
+    Departures.of(rows, rows)
 
 
 def warm_up() -> None:
@@ -48,5 +56,22 @@ def warm_up() -> None:
         (stream := Stream(others)).feed(rows)
     for row in waves[:3]:  # By the compiled step.
         stream.feed(row[None])
+    _warm_up_explanations(waves)
     completed(np.where(steps[:, None] % 7, waves, np.nan))
     seasons.warm_up()
+
+
+def _warm_up_explanations(waves: Floats) -> None:
+    """The kernels that only some changes reach. These rows have a step at 70."""
+    rows = np.vstack([waves, waves[:20]])
+    step = Comparison.of(waves, 70)
+    scores.of_cells(step)
+    scores.confirm(waves, step, 0, scores.of_features(step, waves[0]))
+    course.drifts(waves[:, 0], 70, 1.0)
+    course.end_of_excursion(rows, 70, 80)
+    ending.features_came_back(rows, 70, 80, 95)
+    scattered(np.where(waves > 0, waves, np.nan))
+    Departures.of(waves, waves)
+    fault = Fault.starting(None, step, 70, 30)
+    fault.explains(step, "location", 90, 30)
+    fault.explains_novelty(step, 90)

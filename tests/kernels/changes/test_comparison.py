@@ -6,24 +6,23 @@ from scipy import stats
 
 from benchmarks.scenarios import autoregressive, independent
 from gstream_kernels.changes import course, onset
-from gstream_kernels.changes.comparison import Comparison
+from gstream_kernels.changes.comparison import AFTER, BEFORE, TREND, WIDENING, Comparison
 from gstream_kernels.changes.temperament import Temperament
-from gstream_kernels.channels.evidence import _run_distances
 
 
 def test_means_spreads_and_trends():
     rows = 1e9 + np.random.default_rng(0).normal(size=(80, 3)) + np.outer(np.arange(80), [0, 0, 5])
-    found, old, new = Comparison.of(rows, 60), rows[:60], rows[60:]
+    found, old, new = Comparison.of(rows, 60).table, rows[:60], rows[60:]
     np.testing.assert_allclose(found[:2], [old.mean(axis=0), new.mean(axis=0)], rtol=1e-14)
     np.testing.assert_allclose(found[2:4], [old.std(axis=0, ddof=1), new.std(axis=0, ddof=1)], rtol=1e-6)
-    assert found.trend[2] == pytest.approx(found.after[2] - found.before[2], rel=0.02)
+    assert found[TREND, 2] == pytest.approx(found[AFTER, 2] - found[BEFORE, 2], rel=0.02)
 
 
 @pytest.mark.parametrize("kind", ["Gaussian", "t3", "log-normal", "rare events"])
 def test_unchanged_features_seldom_look_sure(kind):
     found = Comparison.of(independent(kind, 4000)(np.random.default_rng(0))(200), 170)
     assert np.mean(np.abs(found.shift) > 3.5) < 0.005
-    assert np.mean(np.abs(found.widening) > 3.5) < 0.02  # A skewed feature's spread is the less sure.
+    assert np.mean(np.abs(found.table[WIDENING]) > 3.5) < 0.02  # A skewed feature's spread is the less sure.
 
 
 def test_the_evidence_for_a_shift_is_that_of_normal_scores():
@@ -40,14 +39,9 @@ def test_the_best_ramp_is_the_best_of_all_least_squares_fits():
         return np.linalg.lstsq(np.column_stack([np.ones(60), shape]), values)[1][0]
 
     ramps = [misfit(np.maximum(0, np.arange(60) - start)) for start in range(-1, 59)]
-    assert course._misfits(values, 40) == pytest.approx((misfit(np.arange(60) >= 40), min(ramps)))
-
-
-def test_distances_between_runs():
-    rows, starts = np.random.default_rng(0).normal(size=(10, 3)), np.array([0, 3, 5])
-    squares, runs = ((rows[:, None] - rows) ** 2).sum(axis=2), np.split(np.arange(10), starts[1:])
-    expected = [[np.mean([squares[i, j] for i in a for j in b if i != j]) for b in runs] for a in runs]
-    np.testing.assert_allclose(_run_distances(rows, starts), np.sqrt(expected))
+    unit = np.abs(values - values[0]).max() ** 2
+    expected = misfit(np.arange(60) >= 40) / unit, min(ramps) / unit, 60
+    assert course._misfits(values, 40) == pytest.approx(expected)
 
 
 def test_temperament_tells_wandering_and_ties():

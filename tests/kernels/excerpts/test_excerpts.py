@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from gstream_kernels.excerpts.departures import Departures
 from gstream_kernels.excerpts.excerpt import BAND, TOTAL, Excerpt
 from gstream_kernels.excerpts.excerpter import Excerpter
 from gstream_kernels.excerpts.nearness import nearness
+from gstream_kernels.observations.departures import Departures
 from gstream_kernels.observations.validation import SparseRows
 from gstream_kernels.online.stream import Stream
 from gstream_kernels.serialization import pack, unpack

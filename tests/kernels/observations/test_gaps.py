@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numba import njit
 
-from gstream_kernels.changes.comparison import Comparison
+from gstream_kernels.changes.comparison import AFTER, BEFORE, SHIFT, WIDENING, Comparison
 from gstream_kernels.channels.feature.normal_scores import score_row
 from gstream_kernels.channels.novelty import correlations
 from gstream_kernels.observations.gaps import carried_forward, stretched
@@ -23,9 +23,9 @@ def test_a_feature_is_compared_by_its_own_values():
     found = Comparison.of(rows, 40)
     for column in range(3):
         before, after = (part[~np.isnan(part)] for part in (rows[:40, column], rows[40:, column]))
-        assert (found.before[column], found.after[column]) == pytest.approx((before.mean(), after.mean()))
+        assert found.table[[BEFORE, AFTER], column] == pytest.approx((before.mean(), after.mean()))
         assert found.shift[column] == Comparison.of(np.append(before, after)[:, None], len(before)).shift[0]
-    assert (found.shift[3], found.widening[3], found.after[3]) == (0, 0, found.before[3])
+    assert found.table[[SHIFT, WIDENING, AFTER], 3].tolist() == [0, 0, found.table[BEFORE, 3]]
 
 
 @pytest.mark.slow
