@@ -172,7 +172,7 @@ def _by_reason(faults: pl.DataFrame) -> dict[str, int]:
 def _within_range(records: Records, plan: ReadPlan, metric: MetricSpec) -> Records:
     """One such row would otherwise stop the whole run at its stream."""
     if wide := find_values(records.frame):
-        least = pl.nth(records.frame.columns.index(wide[0])).arr.min()
+        least = pl.nth(records.frame.columns.index(wide[0])).arr.min().cast(pl.Float64)
     elif scalars := {READING, WEIGHT} & set(records.frame.columns):
         least = pl.col(scalars.pop())
     else:
@@ -248,7 +248,8 @@ def _partials(frame: pl.DataFrame, spec: BucketSpec, labels: dict[int, str]) -> 
 
 
 def _narrowed(values: NDArray[Any]) -> NDArray[Any]:
-    return values.astype(np.float32) if fits_single_precision(np.atleast_2d(values)) else values
+    fits = values.dtype == np.float32 or fits_single_precision(np.atleast_2d(values))
+    return values.astype(np.float32, copy=False) if fits else values
 
 
 def _long_readings(frame: pl.DataFrame, features: FeatureSpec) -> Readings:

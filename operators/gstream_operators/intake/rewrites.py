@@ -12,7 +12,7 @@ from dataclasses import replace
 import polars as pl
 
 from gstream_operators.formats.piece import Piece
-from gstream_operators.records.records import KEY, LABELS, POSITION, TIME, Records
+from gstream_operators.records.records import KEY, LABELS, POSITION, TIME, Records, find_values
 from gstream_operators.store.file_log import Ending, Endings
 
 MOST_ROWS = 20_000
@@ -154,7 +154,11 @@ def _timed(records: Records) -> pl.DataFrame:
 def _hashed(rows: pl.DataFrame, records: Records) -> pl.DataFrame:
     """Polars' hash may change with its version. Times and counts then still tell most repeats."""
     contents = [name for name in records.frame.columns if name not in (KEY, TIME, POSITION)]
-    return rows.with_columns(hash=rows.select(TIME, *contents).hash_rows())
+    hashed = rows.select(TIME, *contents)
+    if wide := find_values(hashed):  # The same numbers, in whichever precision a file has them.
+        values = hashed.get_column(wide[0])
+        hashed = hashed.with_columns(values.cast(pl.Array(pl.Float64, values.dtype.size)))  # type: ignore[attr-defined]
+    return rows.with_columns(hash=hashed.hash_rows())
 
 
 def _whole(endings: list[Ending]) -> pl.DataFrame:

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from gstream_operators.formats.piece import Rows
 from gstream_operators.options.read_options import Missing
@@ -13,7 +15,7 @@ from gstream_operators.records.cells import TEXT_TYPES, TOO_LARGE, Cells, Extrem
 from gstream_operators.records.plain_columns import plain_columns
 from gstream_operators.records.plan import Features, ReadPlan, names_of
 from gstream_operators.records.row_counts import LEFT_OUT
-from gstream_operators.values.array_columns import to_matrix
+from gstream_operators.values.array_columns import as_singles, to_matrix
 from gstream_operators.values.column_lookup import ColumnLookup
 from gstream_operators.values.key_names import join_keys
 from gstream_operators.values.limits import MAX_MAGNITUDE
@@ -107,7 +109,13 @@ class FeatureCells:
         name = records.VALUES if is_as_planned else records.values_column([*names_of(present), *new])
         return {name: pl.Series(matrix)}
 
-    def _planned_features(self, present: Features) -> list[Floats]:
+    def _is_usable(self, matrix: NDArray[Any]) -> bool:
+        return Extremes.of(matrix).are_usable or (
+            self._plan.skips_missing and Extremes.of_present(matrix).are_usable
+        )
+
+    def _planned_features(self, present: Features) -> list[NDArray[Any]]:
+        """What is all in single precision stays so: to widen and narrow it is most of the reading."""
         plan = self._plan
         if (
             present
@@ -115,11 +123,15 @@ class FeatureCells:
             and all(not shape and self._cells.columns[name].dtype.is_numeric() for name, shape in present)
         ):
             frame = pl.DataFrame({name: self._cells.columns[name] for name, _ in present})
-            matrix = np.asarray(frame.cast(pl.Float64).to_numpy(order="c"), np.float64)
-            if Extremes.of(matrix).are_usable or (
-                plan.skips_missing and Extremes.of_present(matrix).are_usable
+            is_single = all(dtype == pl.Float32 for dtype in frame.dtypes)
+            if self._is_usable(
+                matrix := (frame if is_single else frame.cast(pl.Float64)).to_numpy(order="c")
             ):
                 return [matrix]
+        if len(present) == 1 and present[0][1]:
+            singles = as_singles(self._cells.columns[present[0][0]], present[0][1])
+            if singles is not None and self._is_usable(singles):
+                return [singles]
         missing = plan.options.missing
         scalars = {name: self._cells.columns[name] for name, shape in present if not shape}
         plain = plain_columns(scalars, plan.options.decimal or self._cells.mark, plan)

@@ -53,6 +53,15 @@ def to_matrix(column: pl.Series, shape: Shape) -> tuple[NDArray[np.float64], NDA
     return matrix, misshapen
 
 
+def as_singles(column: pl.Series, shape: Shape) -> NDArray[np.float32] | None:
+    """One flat row for each value, if all have the shape and are in single precision. It may be no copy."""
+    inner = column.dtype
+    while isinstance(inner, pl.List | pl.Array):
+        inner = inner.inner  # type: ignore[assignment]
+    flat = _flatten(column, shape) if inner == pl.Float32 else None
+    return None if flat is None else flat.to_numpy().reshape(len(column), math.prod(shape))
+
+
 def _flatten(column: pl.Series, shape: Shape) -> pl.Series | None:
     """All the numbers in order, provided that every value has the shape."""
     for length in shape:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from gstream_operators.records.cells import Extremes
 from gstream_operators.records.outlying_dates import Calendar
 from gstream_operators.records.parse import read
-from gstream_operators.records.records import POSITION, SET_ASIDE_SCHEMA, TIME, Records
+from gstream_operators.records.records import POSITION, SET_ASIDE_SCHEMA, TIME, VALUES, Records
 from gstream_operators.sources.feed_pieces import frame_piece
 from gstream_operators.values.clock import Clock
 from gstream_operators.values.dates import DAY
@@ -81,3 +81,33 @@ def test_runs_of_equal_times_read_as_they_do_one_by_one():
     assert np.transpose([each.to_list() for each in clock.read(column)]).tolist() == [
         each for each in singly for _ in range(100)
     ]
+
+
+@seeded(60)
+@given(
+    st.lists(
+        st.lists(st.one_of(st.none(), st.floats(width=32)), min_size=2, max_size=2), min_size=1, max_size=4
+    ),
+    st.sampled_from(["columns", "list", "array"]),
+    st.sampled_from(["skip", "zero", "set-aside"]),
+)
+def test_single_precision_is_read_as_the_same_numbers_in_double(rows, form, missing):
+    def frame(rows, dtype):
+        if form == "columns":
+            return pl.DataFrame(rows, {"a": dtype, "b": dtype}, orient="row")
+        return pl.DataFrame({"v": rows}, {"v": pl.List(dtype) if form == "list" else pl.Array(dtype, 2)})
+
+    plan = plan_for(
+        frame([[0.5, 1.5], [2.5, 0.25]], pl.Float64),
+        missing=missing,
+        features=("a", "b") if form == "columns" else ("v",),
+    )
+    single, double = (read(frame_piece(frame(rows, dtype)), plan) for dtype in (pl.Float32, pl.Float64))
+    np.testing.assert_array_equal(single.frame[VALUES].to_numpy(), double.frame[VALUES].to_numpy())
+    assert (single.set_aside.rows(), single.bad_cells.rows(), single.empty) == (
+        double.set_aside.rows(),
+        double.bad_cells.rows(),
+        double.empty,
+    )
+    if np.isfinite(np.array(rows, float)).all():
+        assert single.frame[VALUES].dtype.inner == pl.Float32

@@ -146,3 +146,16 @@ def test_a_live_run_that_is_killed_between_rewrites(start, tmp_path):
     assert "rewritten in place" in process.communicate(timeout=60)[1]
     assert (summary(tmp_path / "run").rows.read, stored(tmp_path / "run")) == (3600, undisturbed)
     assert undisturbed
+
+
+def test_a_file_that_is_rewritten_in_another_precision_has_the_same_rows(tmp_path):
+    frame = records().with_columns(pl.col(pl.Float64).cast(pl.Float32))
+    for version in (
+        frame[:700],
+        frame[:1301].with_columns(pl.col(pl.Float32).cast(pl.Float64)),
+        frame[:2000],
+    ):
+        put(version, path := tmp_path / "export.parquet")
+        backfilled(path, tmp_path / "run", **KEYED, **KINDS["means"])
+    rows = summary(tmp_path / "run").rows
+    assert (rows.read, rows.used) == (2000, 2000)
