@@ -72,6 +72,11 @@ def unpack(data: bytes, what: str, part: Part, *, copy: bool = True, if_damaged:
     return state
 
 
+def view_of_packed(data: bytes) -> State:
+    """Of what this very process has just packed, so without a check. The arrays are read-only views."""
+    return _revived(memoryview(data)[_FRAME.size :], copy=False)
+
+
 def unpack_as_stored(
     data: bytes, what: str, *, copy: bool, if_damaged: str | None = None
 ) -> tuple[int, State]:
@@ -83,6 +88,10 @@ def unpack_as_stored(
     body = memoryview(data)[_FRAME.size :]
     if _checksum(version, body) != checksum:
         raise InputError(if_damaged or f"{what} is damaged: its checksum does not match.")
+    return version, _revived(body, copy=copy)
+
+
+def _revived(body: memoryview, *, copy: bool) -> State:
     start = _LENGTH.size + _LENGTH.unpack_from(body)[0]
 
     def revive(value: State) -> Any:
@@ -93,7 +102,8 @@ def unpack_as_stored(
         array = np.broadcast_to(flat, shape) if repeated else flat.reshape(shape)
         return array.copy() if copy else array
 
-    return version, json.loads(bytes(body[_LENGTH.size : start]), object_hook=revive)
+    state: State = json.loads(bytes(body[_LENGTH.size : start]), object_hook=revive)
+    return state
 
 
 def _checksum(version: int, *parts: bytes | memoryview) -> int:

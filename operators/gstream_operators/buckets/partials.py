@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gstream_kernels.serialization import pack, unpack
+from gstream_kernels.serialization import pack, unpack, view_of_packed
 from gstream_operators.buckets.counts import Counts, narrowest, starts_of
 from gstream_operators.buckets.exact_sum import exact_sums, exact_terms
 from gstream_operators.buckets.grouping import Groups, Indices, sorting, stable_order
@@ -135,9 +135,12 @@ class Partials:
         return pack(arrays if self.objects is None else arrays | {"objects": self.objects.tolist()})
 
     @staticmethod
-    def from_bytes(data: bytes) -> "Partials":
-        """The arrays are read-only views of `data`."""
-        arrays = unpack(data, "A block of partial sums", "partials", copy=False, if_damaged=DAMAGED)
+    def from_bytes(data: bytes, *, is_fresh: bool = False) -> "Partials":
+        """The arrays are read-only views of `data`. If `to_bytes` has just made it, it needs no check."""
+        if is_fresh:
+            arrays = view_of_packed(data)
+        else:
+            arrays = unpack(data, "A block of partial sums", "partials", copy=False, if_damaged=DAMAGED)
         if "objects" in arrays:
             arrays["objects"] = np.array(arrays["objects"], dtype=object)
         return Partials.from_arrays(arrays)

@@ -17,6 +17,8 @@ BLOCK_ROWS = 16_384
 LEAST_FILE_BYTES = 256 * 2**10
 STEP_BYTES = 48 * 2**20
 CACHE_BYTES = 256 * 2**20
+FRESH_BYTES = 32 * 2**20
+"""New rows stay in the cache while it holds no more, since a live run takes them at once."""
 FEWEST_BLOCKS_TO_MERGE = 64
 _TRIMS_PER_LOG = 32
 
@@ -69,6 +71,7 @@ class Backlog:
         if not partials:
             return
         length = min(BLOCK_ROWS, max(1, BLOCK_BYTES * len(partials) // partials.nbytes))
+        is_kept = self._cached_bytes + partials.nbytes <= FRESH_BYTES
         is_bulky = partials.nbytes >= LEAST_FILE_BYTES
         for first in range(0, len(partials), length):
             rows = partials[first : first + length]
@@ -77,8 +80,11 @@ class Backlog:
                 "INSERT INTO blocks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", facts
             ).lastrowid
             assert number
-            self._blobs.put(BLOCK, number, rows.to_bytes(), in_file=is_bulky)
+            self._blobs.put(BLOCK, number, data := rows.to_bytes(), in_file=is_bulky)
             self._open[number] = _Block(number, *facts)
+            if is_kept:  # Not `rows`, which may be a view of an array that the caller will fill again.
+                self._cache[number] = rows = Partials.from_bytes(data, is_fresh=True)
+                self._cached_bytes += rows.nbytes
 
     def discard(self, pieces: range) -> None:
         self._delete([block for block in self._open.values() if block.piece in pieces])
