@@ -1,7 +1,9 @@
-"""Hints to glibc about memory that has been freed. With another C library they do nothing."""
+"""Hints about memory that has been freed. Those to glibc do nothing with another C library."""
 
 import ctypes
-from contextlib import suppress
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 
 import numpy as np
@@ -20,3 +22,15 @@ def release_freed_memory() -> None:
     """After a burst of work, whose leftovers would otherwise be held for as long as the process lives."""
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@contextmanager
+def collection_paused() -> Iterator[None]:
+    """For a moment that makes very many objects and no cycles. Python would walk its whole heap for them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

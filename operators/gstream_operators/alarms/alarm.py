@@ -1,7 +1,8 @@
 """An alarm as users meet it: in the store, the terminal, exports and notifications."""
 
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from datetime import datetime
+from functools import cache
 from typing import Any, Literal
 
 Mode = Literal["backfill", "live"]
@@ -73,8 +74,7 @@ class StoredAlarm:
         return "; ".join(move(driver, self.kind) for driver in named)
 
     def to_dict(self) -> dict[str, Any]:
-        values = asdict(self) | {"description": self.description}
-        return {name: values[name] for name in COLUMNS}
+        return {name: getattr(self, name) for name in COLUMNS} | {"drivers": list(map(dict, self.drivers))}
 
 
 _FIELDS = [each.name for each in fields(StoredAlarm)]
@@ -124,7 +124,12 @@ def _step(before: float, after: float) -> str:
 
 def shared_fields(source: object, record: type) -> dict[str, Any]:
     """The values that `source` has for a dataclass's fields."""
-    return {each.name: getattr(source, each.name) for each in fields(record) if hasattr(source, each.name)}
+    return {name: getattr(source, name) for name in _names_in(record) if hasattr(source, name)}
+
+
+@cache
+def _names_in(record: type) -> tuple[str, ...]:
+    return tuple(each.name for each in fields(record))
 
 
 def instant(when: When) -> Any:

@@ -1,15 +1,21 @@
 """What a stream found, put in the user's own names, coordinates and times."""
 
+import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from gstream_kernels.changes.change import Driver
 from gstream_operators.alarms.alarm import Mode, StoredAlarm, When, shared_fields
 from gstream_operators.buckets.bucket_spec import BucketSpec
 from gstream_operators.hashing import stable_hash
 from gstream_operators.records.plan import ReadPlan
 from gstream_operators.shards.messages import Finding
 from gstream_operators.shards.stream_excerpts import StreamExcerpts
+
+_DESCRIPTIONS_KEPT = 64
 
 
 def alarm_id(key: str, statistic: str, time: int, index: int) -> str:
@@ -22,13 +28,13 @@ class Labeller:
     spec: BucketSpec
     label: Callable[[int], list[str]]
     """The category, or the two ends of the edge, that has this number."""
+    _described: dict[object, tuple[list[dict[str, Any]], str]] = field(default_factory=dict, compare=False)
 
     def name(self, finding: Finding, key: str, mode: Mode) -> StoredAlarm:
         change = finding.change
-        drivers = []
-        for driver in change.drivers:
-            figures = driver._asdict()
-            drivers.append(self._column(figures.pop("column"), finding) | figures)
+        drivers = [self._column(driver.column, finding) for driver in change.drivers]
+        for described, driver in zip(drivers, change.drivers, strict=True):
+            described.update(zip(Driver._fields[1:], driver[1:], strict=True))
         named: dict[str, Any] = {
             "id": alarm_id(key, change.statistic, change.time, change.index),
             "key": key,
@@ -42,7 +48,20 @@ class Labeller:
 
     def columns(self, finding: Finding) -> list[dict[str, Any]]:
         """Each column of the evidence, described as a driver is."""
-        return [self._column(int(column), finding) for column in finding.change.evidence.columns]
+        return self._describe(finding)[0]
+
+    def columns_as_json(self, finding: Finding) -> str:
+        return self._describe(finding)[1]
+
+    def _describe(self, finding: Finding) -> tuple[list[dict[str, Any]], str]:
+        """The alarms of a fleet mostly have the same columns."""
+        if (key := (finding.digest.columns, finding.features, finding.bounds)) not in self._described:
+            if len(self._described) >= _DESCRIPTIONS_KEPT:
+                self._described.clear()
+            numbers = np.frombuffer(finding.digest.columns, np.uint64).tolist()
+            columns = [self._column(column, finding) for column in numbers]
+            self._described[key] = columns, json.dumps(columns)
+        return self._described[key]
 
     def column_name(self, column: int, excerpts: StreamExcerpts) -> str:
         return str(self._column(column, excerpts)["name"])

@@ -16,6 +16,8 @@ SHORTEST_ROUND = 250
 OBSERVATION_BYTES = 512
 """A larger one counts for more, which bounds the size of the log."""
 
+MOST_SNAPSHOTS_PUT_OFF, _SHARE_PUT_OFF = 16, 1 / 256
+"""A call and a commit cost as much as a few snapshots, so a large shard waits until it owes some."""
 SNAPSHOT_BYTES_PER_PAGE = 8 * 2**20
 REPORTS_PER_STEP = 16
 REPORTS_PER_PAGE = 50
@@ -108,7 +110,9 @@ class Upkeep:
         self._urgent.clear()
         if not self._unsaved:
             self._snapshots_owed %= 1
-        reply.has_snapshots_due, reply.has_pressing_reports = self._snapshots_owed >= 1, bool(self._pressing)
+        put_off = min(MOST_SNAPSHOTS_PUT_OFF, len(self._streams) * _SHARE_PUT_OFF)
+        reply.has_snapshots_due = self._snapshots_owed >= max(1, put_off)
+        reply.has_pressing_reports = bool(self._pressing)
         reply.reports_due, reply.streams = len(self._unreported), len(self._streams)
         reply.oldest_unsaved_step = next(iter(self._unsaved.values()), None)
         return reply

@@ -20,7 +20,7 @@ from gstream_operators.store.backlog import Step
 from gstream_operators.store.store import Store
 
 _STEPS_PER_SAVE = 100
-_LEAST_ROWS_PER_SAVE, _ROWS_PER_KEY = 200_000, 20
+_LEAST_ROWS_PER_SAVE, _ROWS_PER_KEY = 200_000, 100
 
 
 class RollCall:

@@ -2,10 +2,10 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import cache
-
-import numpy as np
+from operator import attrgetter
+from typing import Any
 
 from gstream_operators.alarms.alarm import StoredAlarm
 from gstream_operators.alarms.grouping import Page, reach_of
@@ -22,7 +22,7 @@ from gstream_operators.store.run_view import ALARM_FIELDS, select_alarms
 
 Found = tuple[StoredAlarm, Finding]
 
-_GAPS_FOR_SPACING = 32
+_values_of = attrgetter(*ALARM_FIELDS.split(", "))
 
 
 class AlarmLog:
@@ -112,12 +112,12 @@ class AlarmLog:
         query = "SELECT 1 FROM alarm_states WHERE id = ? AND provisional <= ?"
         if self._database.value(query, alarm.id, provisional):
             return self._as_stored(alarm)
-        finding, dated = finding.as_raised, self._labeller.spec.timeline.has_dates
-        raised = self._labeller.name(finding, alarm.key, alarm.mode)
-        times, spacing = (finding.change.time, finding.change.change_time), self._spacing(finding)
+        change, dated = finding.first or finding.change, self._labeller.spec.timeline.has_dates
+        raised = self._labeller.name(finding.as_raised, alarm.key, alarm.mode) if finding.first else alarm
+        times, spacing = (change.time, change.change_time), self._spacing(finding)
         if alarm.page:
             self._incidents.add(Page.of(raised, *times, spacing, dated=dated), provisional=provisional)
-        return replace(
+        return _with(
             self._as_stored(alarm),
             muted=is_muted(self._database, raised, *times, reach_of(spacing, dated=dated)),
             acknowledged=bool(self._database.value("SELECT 1 FROM acks WHERE alarm = ?", alarm.id)),
@@ -130,14 +130,13 @@ class AlarmLog:
         )
         if not (row := self._database.execute(query, (alarm.id,)).fetchone()):
             return alarm
-        return replace(alarm, mode=row[0], incident=row[1], muted=bool(row[2]), acknowledged=bool(row[3]))
+        return _with(alarm, mode=row[0], incident=row[1], muted=bool(row[2]), acknowledged=bool(row[3]))
 
     def _spacing(self, finding: Finding) -> int:
         """Between the stream's latest observations. A silence has none to show, but lasted a few gaps."""
-        change, bucket = finding.change, self._labeller.spec.timeline.bucket
-        gaps = np.diff(change.evidence.value_times[-_GAPS_FOR_SPACING:])
-        if len(gaps := gaps[gaps > 0]):
-            return max(int(np.median(gaps)), bucket.length if bucket else 1)
+        change, bucket = finding.first or finding.change, self._labeller.spec.timeline.bucket
+        if (gap := finding.digest.gap) is not None:
+            return max(gap, bucket.length if bucket else 1)
         return bucket.length if bucket else max(1, (change.time - change.change_time) // 3)
 
     def _time_of(self, slot: int) -> int:
@@ -146,7 +145,7 @@ class AlarmLog:
         return self._latest_seen if timeline.clock == "none" else timeline.start(slot)
 
     def _write(self, alarm: StoredAlarm, finding: Finding, *, provisional: bool) -> None:
-        values = [json.dumps(value) if isinstance(value, list) else value for value in astuple(alarm)]
+        values = [json.dumps(value) if isinstance(value, list) else value for value in _values_of(alarm)]
         self._database.execute(
             f"INSERT OR REPLACE INTO alarm_states (provisional, stream, detected, {ALARM_FIELDS}) "
             f"VALUES (?, ?, ?{', ?' * len(values)})",
@@ -154,10 +153,10 @@ class AlarmLog:
         )
         self._database.execute(
             "INSERT OR REPLACE INTO evidence VALUES (?, ?, ?, ?)",
-            (
-                alarm.id,
-                provisional,
-                json.dumps(self._labeller.columns(finding)),
-                finding.change.evidence.to_bytes(),
-            ),
+            (alarm.id, provisional, self._labeller.columns_as_json(finding), finding.digest.data),
         )
+
+
+def _with(alarm: StoredAlarm, **values: Any) -> StoredAlarm:
+    """Quicker than `replace`, where it is mostly so already."""
+    return alarm if values.items() <= vars(alarm).items() else StoredAlarm(**vars(alarm) | values)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 from gstream_kernels.changes.status import StreamStatus
 from gstream_operators.alarms.alarm import Mode, StoredAlarm, When
@@ -276,43 +276,55 @@ def _promised_beyond(database: Database, rule: dict[str, Any]) -> float:
     return float(beyond * rule["statistics"])
 
 
+def _totals(database: Database, table: str, *expressions: str) -> list[int]:
+    return [
+        int(each or 0)
+        for each in database.execute(f"SELECT {', '.join(expressions)} FROM {table}").fetchone()
+    ]
+
+
 def summarize(database: Database) -> Summary:
     checkpoint = Checkpoint.load(database)
     rule = json.loads(database.fact("rule") or "{}")
     forgotten = json.loads(database.fact("forgotten") or "{}")
-    states = dict(database.execute("SELECT state, count(*) FROM reports GROUP BY state"))
+    # Each table is gone through once: a live run does this every second.
+    *counts, adjusted, warned, observations, monitored, least_missing = _totals(
+        database,
+        "reports",
+        *(f"sum(state = '{state}')" for state in get_args(State)),
+        *(f"sum({column})" for column in ("adjusted", "warned", "observations", "monitored")),
+        "min(missing_history) FILTER (WHERE state = 'warming')",
+    )
+    states = dict(zip(get_args(State), counts, strict=True))
+    alarms, alarms_open, pages, pages_open, silent = _totals(
+        database, "alarms", "count(*)", "sum(open)", "sum(page)", "sum(page AND open)", f"sum({_SILENT})"
+    )
     failed = database.execute(
         "SELECT key, details FROM reports JOIN streams USING (stream) WHERE state = 'failed' "
         "ORDER BY key LIMIT ?",
-        (_FAILURES_NAMED if "failed" in states else 0,),
+        (_FAILURES_NAMED if states["failed"] else 0,),
     ).fetchall()
-
-    def total(expression: str, table: str = "reports") -> int:
-        return int(database.value(f"SELECT {expression} FROM {table}") or 0)
-
     running, rate = checkpoint.is_running, rule.get("false_alarms_per_observation")
     lagging = running and checkpoint.mode == "live" and checkpoint.latest_unix
     return Summary(
         state="running" if running else "finished" if checkpoint.finished else "stopped",
         mode=checkpoint.mode,
         rows=checkpoint.tally,
-        streams_monitored=states.get("monitored", 0),
-        streams_warming=states.get("warming", 0),
-        streams_expired=states.get("expired", 0),
-        streams_failed=states.get("failed", 0),
+        streams_monitored=states["monitored"],
+        streams_warming=states["warming"],
+        streams_expired=states["expired"],
+        streams_failed=states["failed"],
         failures={key: json.loads(details)["warnings"][0] for key, details in failed},
-        streams_adjusted=total("sum(adjusted)"),
-        streams_warned=total("sum(warned)"),
-        least_history_missing=total("min(missing_history) FILTER (WHERE state = 'warming')"),
+        streams_adjusted=adjusted,
+        streams_warned=warned,
+        least_history_missing=least_missing,
         history_needed=rule.get("history"),
-        observations=total("sum(observations)"),
-        alarms=total("count(*)", "alarms"),
-        alarms_open=total("sum(open)", "alarms"),
-        alarms_provisional=total("count(DISTINCT id) - total(NOT provisional)", "alarm_states"),
+        observations=observations,
+        alarms=alarms,
+        alarms_open=alarms_open,
+        alarms_provisional=alarms - database.value("SELECT count(*) FROM alarm_states WHERE NOT provisional"),
         arl=rule.get("arl"),
-        expected_false_alarms=None
-        if rate is None
-        else rate * total("sum(monitored)") + _promised_beyond(database, rule),
+        expected_false_alarms=None if rate is None else rate * monitored + _promised_beyond(database, rule),
         times=checkpoint.shown_times,
         lag_seconds=time.time() - lagging if lagging else None,
         unread_messages=checkpoint.unread_messages,
@@ -320,13 +332,13 @@ def summarize(database: Database) -> Summary:
         worker_restarts=checkpoint.worker_restarts,
         notices_waiting=dict(database.execute("SELECT sink, count(*) FROM outbox GROUP BY sink")),
         notes=checkpoint.notes,
-        pages=total("sum(page)", "alarms"),
-        pages_open=total("sum(page AND open)", "alarms"),
+        pages=pages,
+        pages_open=pages_open,
         troubles=tuple(checkpoint.troubles) if running else (),
-        streams_silent=total("count(*)", f"alarms WHERE {_SILENT}"),
+        streams_silent=silent,
         alarms_forgotten=forgotten.get("alarms", 0),
         pages_forgotten=forgotten.get("pages", 0),
-        files_set_aside=total("count(*)", "bad_files"),
+        files_set_aside=database.value("SELECT count(*) FROM bad_files"),
         file_faults=tuple(
             row[0] for row in database.execute(f"SELECT reason FROM bad_files LIMIT {_FAILURES_NAMED}")
         ),

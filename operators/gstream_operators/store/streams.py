@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import repeat
 
 import numpy as np
 import polars as pl
@@ -16,6 +17,7 @@ from gstream_operators.store.database import Database
 
 FEWEST_KEYS_FOR_FILES = 500
 _PAGE_BYTES = 16 * 2**20
+_UNKNOWN = -1
 _FAILURE = "failure of stream "
 """With its number, names the fact that keeps the failure of a stream that has since expired."""
 
@@ -30,6 +32,8 @@ class Streams:
         rows = database.execute("SELECT key, ended_at FROM streams ORDER BY stream").fetchall()
         self.keys: list[str] = [key for key, _ in rows]
         self._numbers = {key: number for number, key in enumerate(self.keys)}
+        self._last_keys: list[str] = []
+        self._last_numbers = np.zeros(0, np.int32)
         self._key_series = pl.Series(dtype=pl.String)
         self._frontiers = np.array([NEVER if end is None else end for _, end in rows], dtype=np.int64)
         self._alive = np.array([end is None for _, end in rows], dtype=bool)
@@ -50,29 +54,39 @@ class Streams:
         room = max(0, cap - self.alive)
         if len(keys) <= room:
             return []
-        return [key for key in keys if key not in self._numbers or not self._alive[self._numbers[key]]][room:]
+        numbers = self._look_up(keys)
+        needs_room = ~np.append(self._alive, False)[numbers]
+        return [keys[place] for place in np.flatnonzero(needs_room)[room:].tolist()]
 
     def register(self, keys: Sequence[str]) -> NDArray[np.int32]:
-        if new := [key for key in keys if key not in self._numbers]:
+        numbers = self._look_up(keys)
+        if len(places := np.flatnonzero(numbers == _UNKNOWN)):
+            new = [keys[place] for place in places.tolist()]
             numbered = list(enumerate(new, start=len(self.keys)))
             self._database.executemany("INSERT INTO streams (stream, key) VALUES (?, ?)", numbered)
             self._numbers.update((key, number) for number, key in numbered)
+            numbers[places] = np.arange(len(self.keys), len(self.keys) + len(new))
             self.keys += new
             self._frontiers = np.append(self._frontiers, np.full(len(new), NEVER))
             self._alive = np.append(self._alive, np.ones(len(new), dtype=bool))
-        numbers = np.array([self._numbers[key] for key in keys], dtype=np.int32)
         self._alive[numbers] = True
-        return numbers
+        return numbers.copy()
+
+    def _look_up(self, keys: Sequence[str]) -> NDArray[np.int32]:
+        """A fleet's ticks mostly list the same keys in the same order, which is far quicker to see."""
+        if keys != self._last_keys:
+            numbers = map(self._numbers.get, keys, repeat(_UNKNOWN))
+            self._last_keys, self._last_numbers = list(keys), np.fromiter(numbers, np.int32, len(keys))
+        return self._last_numbers
 
     def gate(self, *, since: int | None = None, before: int | None = None) -> Gate:
         if len(self._key_series) != len(self.keys):
             self._key_series = pl.Series(self.keys, dtype=pl.String)
         return Gate(self._key_series, self._frontiers, since, before)
 
-    def move(self, frontiers: dict[int, int]) -> None:
-        numbers = np.fromiter(frontiers, dtype=np.intp, count=len(frontiers))
-        self._frontiers[numbers] = np.fromiter(frontiers.values(), dtype=np.int64, count=len(frontiers))
-        self._alive[numbers] = True
+    def move(self, reply: Reply) -> None:
+        numbers, frontiers = reply.moved
+        self._frontiers[numbers], self._alive[numbers] = frontiers, True
 
     def end(self, expiry: Expiry) -> None:
         report = expiry.report
@@ -91,8 +105,8 @@ class Streams:
         self._ended.add(report.stream)
 
     def store(self, step: int, reply: Reply) -> None:
-        self.move(reply.frontiers)
-        for stream in reply.frontiers.keys() & self._ended:
+        self.move(reply)
+        for stream in self._ended.intersection(reply.moved[0].tolist()) if self._ended else ():
             self._database.execute("UPDATE streams SET ended_at = NULL WHERE stream = ?", (stream,))
             self._ended.remove(stream)
         self.store_reports(reply.reports)

@@ -296,9 +296,6 @@ class WatchedAlarm(_RecordWithSource, Alarm, _RecordOrder):  # type: ignore[misc
             raise AttributeError(f"This alarm has no {name!r}.")
         return getattr(self._source[0], name)
 
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"drivers": list(map(dict, self.drivers))}
-
     def plot(self, names: Sequence[str] | None = None, shape: tuple[int, int] | None = None) -> Any:
         change, own_names = self._source
         name_of = dict(zip(change.evidence.columns.tolist(), own_names, strict=True))

@@ -2,6 +2,7 @@
 
 import asyncio
 import tempfile
+import threading
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterator, Mapping
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
@@ -98,16 +99,18 @@ async def watch(source: Any, /, **settings: Any) -> AsyncGenerator[Alarm, None]:
     all 300
     """
     loop = asyncio.get_running_loop()
-    alarms: asyncio.Queue[Alarm] = asyncio.Queue(_ALARMS_AHEAD)
-    stop = Stop()
+    alarms: asyncio.Queue[Alarm] = asyncio.Queue()
+    room, stop = threading.Semaphore(_ALARMS_AHEAD), Stop()
 
     class Relay(Observer):
         async def alarm(
             self, alarm: StoredAlarm, change: Change, columns: Callable[[], list[dict[str, Any]]]
         ) -> None:
-            if not stop.requested:
-                putting = alarms.put(WatchedAlarm.of(alarm, change, columns()))
-                await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(putting, loop))
+            while not stop.requested:
+                if room.acquire(blocking=False):
+                    loop.call_soon_threadsafe(alarms.put_nowait, WatchedAlarm.of(alarm, change, columns()))
+                    return
+                await asyncio.sleep(0.01)
 
     inputs = [
         _from_loop(each, loop, stop) if isinstance(each, AsyncIterable) else each for each in _inputs(source)
@@ -121,11 +124,10 @@ async def watch(source: Any, /, **settings: Any) -> AsyncGenerator[Alarm, None]:
                     async with asyncio.timeout(0.1):
                         alarm = await alarms.get()
                 if alarm:
+                    room.release()
                     yield alarm
         finally:
             stop.requested = True
-            while not alarms.empty():
-                alarms.get_nowait()
             with suppress(StoppedError):
                 _warn_of_failures(await asyncio.shield(outcome), Observer())
 

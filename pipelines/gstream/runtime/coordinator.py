@@ -1,6 +1,8 @@
 """Moving every stream forward, one step at a time, and committing each step with what it found."""
 
 import asyncio
+import math
+import time
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import chain
@@ -11,7 +13,7 @@ from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.thresholds.table import Table
 from gstream_operators.alarms.alarm import StoredAlarm
 from gstream_operators.alarms.labels import Labeller
-from gstream_operators.allocator import release_freed_memory
+from gstream_operators.allocator import collection_paused, release_freed_memory
 from gstream_operators.buckets.timeline import NEVER
 from gstream_operators.concurrency import together
 from gstream_operators.excerpts.excerpt_log import ExcerptLog
@@ -43,7 +45,7 @@ class Coordinator:
         self._oldest_unsaved: dict[int, int] = {}  # By shard.
         self._reports_due: dict[int, int] = {}  # By shard.
         self._pressing: set[int] = set()
-        self._pace = ReportPace()
+        self._pace, self._reports_until = ReportPace(), math.inf
 
     @property
     def has_reports_due(self) -> bool:
@@ -72,11 +74,13 @@ class Coordinator:
             while step := self._next_step(until, target):
                 until = step.until
                 await steps.put(step)
+                await steps.join()  # Or a third step would wait in memory.
                 await asyncio.sleep(0)
             await steps.put(None)
 
         async def perform() -> None:
             while step := await steps.get():
+                steps.task_done()
                 if checkpoint.until is not None and step.until < checkpoint.until:
                     await self.flush(save=True)  # A new key with a long past. The log must never go back.
                 self._pace.note_step_begun()
@@ -107,6 +111,10 @@ class Coordinator:
     async def refresh(self) -> None:
         """Store some of the reports that are due."""
         await self._flush(self._shares_of_reports(), save=False)
+
+    def hurry(self, seconds: float) -> None:
+        """The run is about to stop. Reports that are still due after so long are left to the next one."""
+        self._reports_until = time.monotonic() + seconds
 
     async def rest(self) -> None:
         """Have every process give back the memory that a backfill or a restore has left it with."""
@@ -156,7 +164,7 @@ class Coordinator:
 
     async def _commit(self, step: Step, replies: dict[int, Reply]) -> None:
         store, checkpoint, new = self._store, self._store.checkpoint, []
-        with store.transaction():
+        with collection_paused(), store.transaction():
             take_up_verdicts(store.database, NEVER if checkpoint.until is None else checkpoint.until)
             checkpoint.step += 1
             checkpoint.until = step.until
@@ -236,7 +244,7 @@ class Coordinator:
 
     def _note_reports_due(self, shard: int, reply: Reply) -> None:
         self._reports_due.pop(shard, None)
-        if reply.reports_due:
+        if reply.reports_due and time.monotonic() < self._reports_until:
             self._reports_due[shard] = reply.reports_due
         (self._pressing.add if reply.has_pressing_reports else self._pressing.discard)(shard)
 

@@ -141,6 +141,8 @@ async def _perform(
         if settings.run.live:
             await _follow(store, reading, coordinator, run_rule, observer, stop)
         is_complete = not (settings.run.live and stop.requested)
+        if not is_complete:
+            coordinator.hurry(WINDING_UP_SECONDS / 4)
         # A live run that is told to stop should not first write every stream. Its log serves as well.
         await coordinator.flush(save=store.is_durable and is_complete)
         await coordinator.evaluate_open_buckets(announce=is_complete)
@@ -222,7 +224,7 @@ async def _mind_the_clock(
             if summary.streams_failed > failed:
                 observer.warn(" ".join(summary.failure_lines))
             failed = summary.streams_failed
-            next_summary = now + max(1.0, 50 * (time.monotonic() - now))
+            next_summary = now + max(1.0, 200 * (time.monotonic() - now))
     raise StoppedError
 
 

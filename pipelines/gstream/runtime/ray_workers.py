@@ -39,7 +39,13 @@ READ_SECONDS = 120.0
 # Actors reserve no CPU: they take turns with reading, and more of them than cores may be asked for.
 # Ray does not restart them either, since only the coordinator can give them back their streams.
 # The byte of memory makes Ray heed their placement: it puts an actor that asks for nothing on any node.
-_OPTIONS: dict[str, Any] = {"num_cpus": 0, "memory": 1, "max_restarts": 0, "concurrency_groups": {PULSE: 1}}
+_OPTIONS: dict[str, Any] = {
+    "num_cpus": 0,
+    "memory": 1,
+    "max_restarts": 0,
+    "concurrency_groups": {PULSE: 1},
+    "enable_task_events": False,
+}
 _ShardActor: Any = ray.remote(**_OPTIONS)(ShardActor)
 
 

@@ -42,7 +42,7 @@ class ShardPool:
         streams, known = self._store.streams, len(self._shard_of)
         new = [self._workers.shard_of(key, number) for number, key in enumerate(streams.keys[known:], known)]
         self._shard_of = np.append(self._shard_of, np.array(new, dtype=np.int64))
-        wanted = set(np.unique(self._shard_of[streams.alive_numbers()]).tolist())
+        wanted = set(np.flatnonzero(np.bincount(self._shard_of[streams.alive_numbers()])).tolist())
         self._workers.start(wanted)
         self.shards |= wanted
         if (moved := self._workers.rebalance()) is not None:
@@ -99,12 +99,19 @@ class ShardPool:
         """Bring empty shards to the last commit: their streams' snapshots, then the steps since those."""
         if not shards:
             return
-        alive = set(shards)
-        for calls in self._restoring_calls(shards):
-            replies = await self._try({shard: call for shard, call in calls.items() if shard in alive})
-            alive -= calls.keys() - replies.keys()
+        alive, rounds = set(shards), self._restoring_calls(shards)
+
+        async def read_ahead() -> dict[int, Call] | None:
+            await asyncio.sleep(0.001)  # The calls go out first.
+            return next(rounds, None)
+
+        calls = next(rounds, None)
+        while calls is not None:
+            sent = {shard: call for shard, call in calls.items() if shard in alive}
+            replies, calls = await asyncio.gather(self._try(sent), read_ahead())
+            alive -= sent.keys() - replies.keys()
             for reply in replies.values():
-                self._store.streams.move(reply.frontiers)
+                self._store.streams.move(reply)
         self._restored |= alive
 
     def _restoring_calls(self, shards: Collection[int]) -> Iterator[dict[int, Call]]:

@@ -52,7 +52,7 @@ def run(rows, ticks_per_step, timezone):
         for event in reply.events:
             if isinstance(event, Finding):
                 alarms[event.stream, event.change.statistic, event.change.time] = event.change
-    return alarms, shard.flush(save=True).snapshots
+    return alarms, shard.flush(0, save=True).snapshots
 
 
 @pytest.mark.parametrize(("dtype", "timezone"), [(np.float32, None), (np.float64, "Asia/Tokyo")])
