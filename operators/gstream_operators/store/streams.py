@@ -12,6 +12,7 @@ from gstream_kernels.arrays import Ints
 from gstream_operators.buckets.aggregate import Gate
 from gstream_operators.buckets.timeline import NEVER
 from gstream_operators.shards.messages import Expiry, Reply, Report
+from gstream_operators.store.backlog import LEAST_FILE_BYTES
 from gstream_operators.store.blobs import SNAPSHOT, Blobs
 from gstream_operators.store.database import Database
 
@@ -115,7 +116,8 @@ class Streams:
             if data is None:
                 self._blobs.delete(SNAPSHOT, stream)
             else:
-                self._blobs.put(SNAPSHOT, stream, data, in_file=len(self.keys) >= FEWEST_KEYS_FOR_FILES)
+                in_file = len(self.keys) >= FEWEST_KEYS_FOR_FILES or len(data) >= LEAST_FILE_BYTES
+                self._blobs.put(SNAPSHOT, stream, data, in_file=in_file)
 
     def store_reports(self, reports: Iterable[Report], *, expired: bool = False) -> None:
         for report in reports:
