@@ -63,6 +63,11 @@ class Backlog:
         return max((block.last_slot for block in self._open.values()), default=None)
 
     @property
+    def logged_bytes(self) -> int:
+        """Of the blocks that are kept only for a restart."""
+        return int(self._database.value("SELECT total(size) FROM blocks WHERE taken = rows"))
+
+    @property
     def is_fragmented(self) -> bool:
         return len(self._open) >= self._merge_at
 

@@ -84,6 +84,10 @@ class Blobs:
             raise damaged(self._run, f"{BLOBS}/{file} is cut short")
         return data
 
+    def largest(self, kind: Kind) -> int:
+        queries = f"SELECT max(size) FROM {kind.places}", f"SELECT max(length(data)) FROM {kind.held}"
+        return max(int(self._database.value(query) or 0) for query in queries)
+
     def delete(self, kind: Kind, key: int) -> None:
         for table in (kind.held, kind.places):
             self._database.execute(f"DELETE FROM {table} WHERE {kind.key} = ?", (key,))

@@ -131,7 +131,8 @@ async def _perform(
             await coordinator.advance(until, progress)
 
         # Actors take seconds to start, so they do that during the reading. One each must wait for the count.
-        detection = Detection(store, detect, None if settings.run.workers == "per-stream" else pool.place)
+        place = None if settings.run.workers == "per-stream" else pool.place
+        detection = Detection(store, detect, partial(coordinator.flush, save=True), place)
         if store.checkpoint.step > 0:
             await calibrate()
             await coordinator.restore()

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 
 from gstream_operators.store.backlog import STEP_BYTES
+from gstream_operators.store.blobs import SNAPSHOT
 from gstream_operators.store.store import Store
 
 ROUNDS = 24
@@ -11,14 +12,20 @@ ROUNDS = 24
 ROUND_ROWS = 200_000
 LEAST_ROWS_PER_STREAM = 24
 """Or a round would spend its time on calling the streams."""
+LEAST_LOG_BYTES = 8 * 2**20
+LOG_PER_SNAPSHOT = 2
 
 
 class Detection:
     def __init__(
-        self, store: Store, advance: Callable[[int], Awaitable[None]], place: Callable[[], None] | None
+        self,
+        store: Store,
+        advance: Callable[[int], Awaitable[None]],
+        save: Callable[[], Awaitable[None]],
+        place: Callable[[], None] | None,
     ) -> None:
-        """`advance` evaluates the slots before one. `place` starts the shards that the keys so far need."""
-        self._store, self._advance, self._place = store, advance, place
+        """`advance` evaluates the slots before one, `save` stores every stream, and `place` starts shards."""
+        self._store, self._advance, self._save, self._place = store, advance, save, place
         self._round: asyncio.Future[None] | None = None
         self.spacing: float | None = None
         """The time between a key's rows in all the input, if that has been counted ahead."""
@@ -42,7 +49,15 @@ class Detection:
 
     def start(self, until: int) -> None:
         assert self._round is None
-        self._round = asyncio.ensure_future(self._advance(until))
+        self._round = asyncio.ensure_future(self._perform(until))
+
+    async def _perform(self, until: int) -> None:
+        """The rows that have been evaluated stay until snapshots replace them. They may not outgrow those."""
+        await self._advance(until)
+        store = self._store
+        snapshots = store.blobs.largest(SNAPSHOT) * store.streams.alive
+        if store.backlog.logged_bytes > max(LEAST_LOG_BYTES, LOG_PER_SNAPSHOT * snapshots):
+            await self._save()
 
     async def finish(self) -> None:
         """Wait for the round that is under way. Cancelling this cancels that."""
