@@ -14,8 +14,9 @@ from gstream_kernels.metrics.spec import LARGEST_VALUE, MetricSpec
 from gstream_kernels.observations.narrowing import as_small_counts, fits_single_precision
 from gstream_kernels.serialization import encode_object
 from gstream_operators.buckets.bucket_spec import BucketSpec
-from gstream_operators.buckets.coding import coding, last_and_latest
+from gstream_operators.buckets.coding import Keys, coding
 from gstream_operators.buckets.counts import Counts, narrowest
+from gstream_operators.buckets.dealing import deal
 from gstream_operators.buckets.declared_order import ADVICE, OUT_OF_ORDER, DeclaredOrder
 from gstream_operators.buckets.feature_spec import FeatureSpec
 from gstream_operators.buckets.grid import as_points
@@ -89,8 +90,15 @@ class Aggregated:
 
 
 def aggregate(
-    records: Records, plan: ReadPlan, spec: BucketSpec, gate: Gate, *, split_tail: bool
+    records: Records,
+    plan: ReadPlan,
+    spec: BucketSpec,
+    gate: Gate,
+    *,
+    split_tail: bool,
+    known: Keys | None = None,
 ) -> Aggregated:
+    """`known` may be the keys of these records, or of more from which some have been set aside."""
     if spec.metric.least > -LARGEST_VALUE:
         records = _within_range(records, plan, spec.metric)
     frame = records.frame
@@ -127,8 +135,8 @@ def aggregate(
         cells = records.bad_cells.with_columns(pl.col("reason") + ONLY_THE_CELL)
         left_out = pl.concat([left_out, cells]).sort(POSITION, maintain_order=True)
 
-    keys, times = coding(frame[KEY]), frame[TIME].to_numpy()
-    last_rows, latest = last_and_latest(keys, times)
+    times, is_known = frame[TIME].to_numpy(), known and len(known.coding.codes) == frame.height
+    keys, last_rows, latest = known if known and is_known else Keys.of(frame[KEY], times)
     names = frame[KEY].gather(keys.firsts).cast(pl.String).to_list()
     frame = frame.with_columns(pl.Series(_STREAM, keys.codes))
     labels: dict[int, str] = {}
@@ -271,20 +279,23 @@ def _named(readings: Readings, names: list[str], features: FeatureSpec) -> Readi
 def _counted(frame: pl.DataFrame, spec: BucketSpec, labels: dict[int, str]) -> Partials:
     """A row for each bucket or, where there are no buckets, for each record."""
     streams, slots = frame[_STREAM].to_numpy(), frame[_SLOT].to_numpy()
-    if spec.bucketed:
-        rows = sorting(slots, streams)
-    else:
-        rows = Sorting(stable_order(slots), np.arange(frame.height + 1))
-    if WEIGHT in frame.columns:
-        weights = rows.apply(as_small_counts(frame[WEIGHT].to_numpy()))
-    else:
-        weights = np.ones(frame.height, dtype=np.uint8)
     cells, numbers = (_places(frame, spec), None) if spec.grid else _categories(frame, spec, labels)
-    counts = Counts(rows.edges, rows.apply(cells), weights)
+    weights = np.ones(frame.height, dtype=np.uint8)
+    if spec.bucketed and WEIGHT not in frame.columns and (dealt := deal(cells, slots, streams)):
+        counts, streams, slots = Counts(dealt.edges, dealt.values, weights), dealt.streams, dealt.slots
+    else:
+        rows = (
+            sorting(slots, streams)
+            if spec.bucketed
+            else Sorting(stable_order(slots), np.arange(frame.height + 1))
+        )
+        if WEIGHT in frame.columns:
+            weights = rows.apply(as_small_counts(frame[WEIGHT].to_numpy()))
+        counts, heads = Counts(rows.edges, rows.apply(cells), weights), rows.heads()
+        streams, slots = streams[heads], slots[heads]
     counts = counts.condensed() if spec.condenses else counts
     counts = counts if numbers is None else replace(counts, cells=numbers[counts.cells])
-    heads = rows.heads()
-    return Partials(streams[heads], slots[heads], counts=counts.narrowed())
+    return Partials(streams, slots, counts=counts.narrowed())
 
 
 def _places(frame: pl.DataFrame, spec: BucketSpec) -> NDArray[Any]:

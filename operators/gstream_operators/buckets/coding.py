@@ -33,6 +33,19 @@ def coding(*columns: pl.Series) -> Coding:
     return first
 
 
+class Keys(NamedTuple):
+    """A piece's keys, numbered, with each one's last row and latest time."""
+
+    coding: Coding
+    last_rows: Ints
+    latest: Ints
+
+    @classmethod
+    def of(cls, keys: pl.Series, times: Ints) -> "Keys":
+        found = coding(keys)
+        return cls(found, *last_and_latest(found, times))
+
+
 def last_and_latest(found: Coding, times: Ints) -> tuple[Ints, Ints]:
     """For each code, its last row and its latest time."""
     last, latest = np.empty(len(found.firsts), dtype=np.int64), times[found.firsts]

@@ -18,9 +18,11 @@ from gstream_kernels.errors import InputError
 from gstream_operators.allocator import keep_freed_memory
 from gstream_operators.buckets.aggregate import LATE, Aggregated, Gate, aggregate
 from gstream_operators.buckets.bucket_spec import BucketSpec
+from gstream_operators.buckets.coding import Keys
 from gstream_operators.buckets.declared_order import DeclaredOrder
 from gstream_operators.buckets.timeline import NEVER
 from gstream_operators.buckets.watermark import Watermark
+from gstream_operators.formats.arrow import TableSlice
 from gstream_operators.formats.csv_block import SECOND_TABLE
 from gstream_operators.intake.cutover import Cutover
 from gstream_operators.intake.ordered_backfill import OrderedBackfill
@@ -29,7 +31,7 @@ from gstream_operators.options.durations import SECOND
 from gstream_operators.records.outlying_dates import Calendar, StrayGate, Strays
 from gstream_operators.records.parse import read
 from gstream_operators.records.plan import ReadPlan
-from gstream_operators.records.records import KEY, Records, describe_row
+from gstream_operators.records.records import KEY, TIME, Records, describe_row
 from gstream_operators.sources.pieces import Bookmark, Piece
 from gstream_operators.store.receipts import Receipt
 from gstream_operators.store.store import Store
@@ -59,17 +61,22 @@ class Reader:
     def __call__(self, piece: Piece) -> PieceRead:
         keep_freed_memory()
         records = read(piece, self.plan)
-        return self.sum_up(records, self.ending(piece, records))
+        frame = records.frame
+        keys = Keys.of(frame[KEY], frame[TIME].to_numpy()) if TIME in frame else None
+        return self.sum_up(records, self.ending(piece, records, keys), keys)
 
-    def ending(self, piece: Piece, records: Records) -> bytes | None:
-        return ending_of(records, self.reach) if can_be_rewritten(piece) else None
+    def ending(self, piece: Piece, records: Records, keys: Keys | None = None) -> bytes | None:
+        if not (piece.bookmark and can_be_rewritten(piece)):
+            return None
+        is_followed = isinstance(piece.content, TableSlice) and piece.bookmark.stamp is None
+        return ending_of(records, self.reach, keys, is_followed=is_followed)
 
-    def sum_up(self, records: Records, ending: bytes | None) -> PieceRead:
+    def sum_up(self, records: Records, ending: bytes | None, keys: Keys | None = None) -> PieceRead:
         calendar = Calendar.of(records, self.plan)
         if self.strays:
             records = self.strays.set_aside(records, self.plan)
         return PieceRead(
-            aggregate(records, self.plan, self.spec, self.gate, split_tail=True), calendar, ending
+            aggregate(records, self.plan, self.spec, self.gate, split_tail=True, known=keys), calendar, ending
         )
 
 

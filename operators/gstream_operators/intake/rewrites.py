@@ -9,14 +9,17 @@ import io
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
 import polars as pl
 
+from gstream_operators.buckets.coding import Keys, last_and_latest
 from gstream_operators.formats.piece import Piece
 from gstream_operators.records.records import KEY, LABELS, POSITION, TIME, Records, find_values
 from gstream_operators.store.file_log import Ending, Endings
 
 MOST_ROWS = 20_000
 """In a piece's ending, unless more lie at their keys' very last times."""
+_OUTDATED = 20  # An ending that will be outdated has that many times fewer.
 ROWS_WITHOUT_TIMES = 16
 _MOST_ENDINGS = 8  # Of one path, before they are merged.
 _NEARLY_ALL = 0.9
@@ -28,19 +31,31 @@ def can_be_rewritten(piece: Piece) -> bool:
     return piece.bookmark is not None and piece.file is not None and not piece.file.remote
 
 
-def ending_of(records: Records, reach: int) -> bytes | None:
-    """`reach` is how far before its key's last time a row can still be in an open bucket."""
+def ending_of(
+    records: Records, reach: int, known: Keys | None = None, *, is_followed: bool = False
+) -> bytes | None:
+    """`reach` is how far before its key's last time a row can still be in an open bucket.
+
+    If the piece `is_followed` by more of its file, and is in time order, a later ending outdates this one.
+    """
     if records.frame.is_empty():
         return None
     rows = _timed(records)
     reach = reach if TIME in records.frame else ROWS_WITHOUT_TIMES
-    spans = rows.group_by(KEY).agg(first=_TIME.min(), last=_TIME.max())
-    age = pl.col("last") - _TIME
-    earliest = spans.select(pl.col("last").min()).item() - reach
-    rows = rows.filter(earliest <= _TIME).join(spans, on=KEY).filter(age <= reach)
-    if rows.height > MOST_ROWS:
-        reach = max(0, rows.select(age.sort().get(MOST_ROWS)).item() - 1)
-        rows = rows.filter(age <= reach)
+    times = rows[TIME].to_numpy()
+    keys, _, last = known or Keys.of(rows[KEY], times)
+    if is_sorted := records.is_in_order:
+        first, start = times[keys.firsts], int(times.searchsorted(last.min() - reach))
+    else:
+        first, start = -last_and_latest(keys, -times)[1], 0
+    ages = last.take(keys.codes[start:]) - times[start:]
+    ages = ages[recent := np.flatnonzero(ages <= reach)]
+    most = MOST_ROWS // _OUTDATED if is_followed and is_sorted else MOST_ROWS
+    if len(recent) > most:
+        reach = max(0, int(np.partition(ages, most)[most]) - 1)
+        recent = recent[ages <= reach]
+    codes = keys.codes[start + recent]
+    rows = rows[start + recent].with_columns(first=first[codes], last=last[codes])
     ending = (
         _hashed(rows, records)
         .group_by(pl.col(KEY).cast(pl.String), TIME, "hash")

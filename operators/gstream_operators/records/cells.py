@@ -28,6 +28,7 @@ from gstream_operators.values.words import switch_values
 Floats = NDArray[np.float64]
 
 TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
+_WHOLE = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32)
 TOO_LARGE = "infinite or too large a value"
 
 
@@ -67,7 +68,7 @@ class Cells:
         return is_missing(column, self._plan.missing_words)
 
     def names(self, name: str) -> pl.Series:
-        names = to_names(self.columns[name])
+        names = to_names(contiguous(self.columns[name]))
         if names.has_nulls():
             too_long = f"more than {MAX_NAME_BYTES} bytes"
             self.fault(
@@ -137,7 +138,7 @@ class Cells:
     ) -> tuple[pl.Series, "Extremes"]:
         """Null where a value is skipped. The extremes are from before any is skipped or taken as zero."""
         column, skips = self.columns[name], if_missing == "skip"
-        numbers = self.measurements(name).rechunk()
+        numbers = contiguous(self.measurements(name)).rechunk()
         if self._plan.options.null_values:
             numbers = numbers.set(self.missing(column), None)
         values = numbers.to_numpy()
@@ -189,6 +190,17 @@ class Extremes(NamedTuple):
 
     def _within(self, most: float) -> bool:
         return self.low >= -most and self.high <= most
+
+
+def contiguous(column: pl.Series) -> pl.Series:
+    """Numbers in one chunk, and whole ones in 64 bits if they had several. Other columns as they are.
+
+    Polars' `rechunk` takes fresh pages for a large column, where NumPy reuses those that were freed.
+    """
+    if column.n_chunks() == 1 or column.has_nulls() or column.dtype not in (*_WHOLE, pl.Float64):
+        return column
+    chunks = [chunk.to_numpy() for chunk in column.get_chunks()]
+    return pl.Series(column.name, np.concatenate(chunks, dtype=np.int64 if column.dtype in _WHOLE else None))
 
 
 def either_of(test: pl.Series, if_so: str, otherwise: str) -> pl.Series:

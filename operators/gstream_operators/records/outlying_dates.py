@@ -67,7 +67,7 @@ class Calendar:
         if not _applies(plan) or records.frame.is_empty():
             return cls()
         times = records.frame[TIME].to_numpy()
-        if (times[1:] >= times[:-1]).all():
+        if records.is_in_order:
             first = times[0] // DAY
             counts = np.diff(times.searchsorted(np.arange(first, times[-1] // DAY + 2) * DAY))
         else:

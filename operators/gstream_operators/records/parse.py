@@ -5,7 +5,7 @@ import polars as pl
 from gstream_kernels.errors import InputError
 from gstream_operators.formats.piece import Piece, Rows
 from gstream_operators.records import new_columns, records
-from gstream_operators.records.cells import Cells, either_of
+from gstream_operators.records.cells import Cells, contiguous, either_of
 from gstream_operators.records.feature_cells import FeatureCells
 from gstream_operators.records.plan import ReadPlan
 from gstream_operators.records.records import SET_ASIDE_SCHEMA, Records, left_out_rows, refuse_bad_rows
@@ -48,7 +48,7 @@ class _Reading:
             self._cells.columns[request.time] = time_column(
                 self._cells.columns, request, self._plan.options.time_format
             )
-            columns[records.TIME] = self._times(request.time)
+            columns[records.TIME] = contiguous(self._times(request.time))
         if request.keys:
             columns[records.KEY] = join_keys([self._cells.names(name) for name in request.keys])
         else:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Final
 
 import polars as pl
@@ -68,6 +69,12 @@ class Records:
     @property
     def read(self) -> int:
         return self.frame.height + self.filtered + self.empty + self.set_aside.height
+
+    @cached_property
+    def is_in_order(self) -> bool:
+        """Of time, or without a clock of position."""
+        times = self.frame[TIME if TIME in self.frame else POSITION].to_numpy()
+        return bool((times[1:] >= times[:-1]).all())
 
     def setting_aside(self, bad: pl.Expr, reason: str, value: pl.Expr) -> "Records":
         """These records, with the rows where `bad` holds moved to those set aside."""

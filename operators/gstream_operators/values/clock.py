@@ -62,7 +62,11 @@ class Clock:
         """Microseconds, and whether each is UTC rather than a wall clock's."""
         if column.dtype in (pl.Datetime, pl.Date):
             zoned = getattr(column.dtype, "time_zone", None) is not None
-            return plausible_moments(column).dt.epoch("us"), pl.repeat(zoned, len(column), eager=True)
+            moments = plausible_moments(column)
+            is_as_stored = getattr(column.dtype, "time_unit", None) == "us"
+            return moments.to_physical() if is_as_stored else moments.dt.epoch("us"), pl.repeat(
+                zoned, len(column), eager=True
+            )
         if self.format is not None and self.format not in NAMED_FORMATS:
             return parse_pattern(_digits_or_text(column), self.format)
         if column.dtype.is_numeric():

@@ -9,6 +9,7 @@ import pytest
 from gstream_kernels.errors import InputError
 from gstream_operators.buckets.coding import coding, last_and_latest
 from gstream_operators.buckets.counts import Counts, starts_of
+from gstream_operators.buckets.dealing import deal
 from gstream_operators.buckets.grid import Grid, as_points
 from gstream_operators.buckets.partials import Partials
 from gstream_operators.hashing import stable_hash
@@ -161,3 +162,17 @@ def test_fitted_bounds_ignore_outliers_and_enclose_a_single_place():
     west, south, east, north = Grid(30, 30).fit(as_points(np.full(3, -74.0), np.full(3, 40.0)))
     assert west < -74 < east
     assert south < 40 < north
+
+
+@pytest.mark.parametrize("dtype", [np.uint32, np.uint64])
+def test_dealing_is_a_stable_sort_by_slot_and_stream(dtype):
+    random = np.random.default_rng(0)
+    slots, streams = random.choice([-3, -2, 4, 9], 500), random.choice([0, 1, 5], 500).astype(np.int32)
+    values = random.integers(np.iinfo(dtype).max, size=500, dtype=dtype)
+    buckets = defaultdict(list)
+    for slot, stream, value in zip(slots, streams, values, strict=True):
+        buckets[slot, stream].append(value)
+    dealt = deal(values, slots, streams)
+    found = zip(dealt.slots, dealt.streams, np.split(dealt.values, dealt.edges[1:-1]), strict=True)
+    assert [((slot, stream), list(own)) for slot, stream, own in found] == sorted(buckets.items())
+    assert deal(values, slots * 1000, streams) is None

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from datetime import datetime
+from unittest import mock
 
 import numpy as np
 import polars as pl
@@ -10,10 +11,14 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from gstream_operators.records.cells import Extremes
+from gstream_operators.buckets import declared_order
+from gstream_operators.buckets.timeline import Timeline
+from gstream_operators.intake import rewrites
+from gstream_operators.options.durations import Duration
+from gstream_operators.records.cells import Extremes, contiguous
 from gstream_operators.records.outlying_dates import Calendar
 from gstream_operators.records.parse import read
-from gstream_operators.records.records import POSITION, SET_ASIDE_SCHEMA, TIME, VALUES, Records
+from gstream_operators.records.records import KEY, POSITION, SET_ASIDE_SCHEMA, TIME, VALUES, Records
 from gstream_operators.sources.feed_pieces import frame_piece
 from gstream_operators.values.clock import Clock
 from gstream_operators.values.dates import DAY
@@ -111,3 +116,53 @@ def test_single_precision_is_read_as_the_same_numbers_in_double(rows, form, miss
     )
     if np.isfinite(np.array(rows, float)).all():
         assert single.frame[VALUES].dtype.inner == pl.Float32
+
+
+@pytest.mark.parametrize("dtype", [pl.Int8, pl.UInt32, pl.Int64, pl.UInt64, pl.Float64, pl.String])
+@pytest.mark.parametrize("last", [7, None])
+def test_a_column_in_chunks_keeps_its_values(dtype, last):
+    column = pl.concat(
+        [pl.Series("a", part, pl.Int64).cast(dtype) for part in ([1, 100], [3, last])], rechunk=False
+    )
+    assert column.n_chunks() == 2
+    assert (contiguous(column).name, contiguous(column).to_list()) == ("a", column.to_list())
+
+
+@seeded(150)
+@given(
+    st.lists(st.tuples(st.sampled_from("abc"), st.integers(0, 30)), min_size=1, max_size=40), st.booleans()
+)
+def test_an_ending_has_each_keys_latest_rows_in_order_or_not(rows, is_sorted):
+    rows, reach, most = sorted(rows, key=lambda row: row[1]) if is_sorted else rows, 8, 12
+    frame = pl.DataFrame(rows, [KEY, TIME], orient="row").with_row_index(POSITION)
+    with mock.patch.object(rewrites, "MOST_ROWS", most):
+        ending = rewrites.ending_of(Records("a", frame, SET_ASIDE_SCHEMA.to_frame(), 0), reach)
+    times = {key: [time for other, time in rows if other == key] for key, _ in rows}
+    while reach and sum(max(times[key]) - time <= reach for key, time in rows) > most:
+        reach -= 1
+    expected = Counter(
+        (key, time, min(times[key]), max(times[key]) - reach)
+        for key, time in rows
+        if max(times[key]) - time <= reach
+    )
+    found = pl.read_ipc_stream(ending).select(KEY, TIME, "first", "floor", "count").rows()
+    assert {row[:4]: row[4] for row in found} == expected
+
+
+@seeded(150)
+@given(st.lists(st.integers(0, 60), max_size=40), st.integers(-5, 30), st.integers(0, 8), st.booleans())
+def test_a_row_is_out_of_order_once_a_run_of_earlier_rows_has_passed_its_bucket(
+    times, mark, lateness, is_sorted
+):
+    times, timeline = (
+        sorted(times) if is_sorted else times,
+        Timeline("steps", None, Duration.parse("5", "--every")),
+    )
+    run, reached, expected = min(3, len(times)), mark, []
+    for at, time in enumerate(times):
+        expected.append(time // 5 < (reached - lateness) // 5)
+        reached = max(reached, min(times[at + 1 - run : at + 1])) if at + 1 >= run else reached
+    times = np.array(times, np.int64)
+    with mock.patch.object(declared_order, "WITNESSES", 3):
+        broken, found = declared_order.DeclaredOrder(mark, lateness, None).judge(times, times // 5, timeline)
+    assert ([False] * len(times) if broken is None else broken.tolist(), found) == (expected, reached)

@@ -309,6 +309,27 @@ def test_a_row_that_breaks_a_declared_order_is_set_aside_with_advice(piece_bytes
     )
 
 
+def test_the_rows_kept_on_disk_do_not_grow_with_the_input(tmp_path, monkeypatch):
+    class Weighing(Spy):
+        largest = 0
+
+        def progress(self, task, done, total):
+            with reading(tmp_path / out) as database:
+                self.largest = max(self.largest, database.value("SELECT total(rows) FROM blocks"))
+
+    monkeypatch.setattr(detection, "LEAST_LOG_BYTES", 20_000)
+    monkeypatch.setattr(detection, "LOG_PER_SNAPSHOT", 0.5)
+    monkeypatch.setattr(detection, "ROUND_ROWS", 500)
+    frame, largest = records(keys=2, hours=2000, rate=5), {}
+    folder = files(frame, tmp_path / "in", 40)
+    for out, ordered in ("run", None), ("any", False):
+        largest[out] = spied(
+            folder, tmp_path / out, Weighing(), **KEYED | KINDS["rows"], ordered=ordered
+        ).largest
+    assert largest["run"] < len(frame) / 5
+    assert largest["any"] == len(frame)
+
+
 def test_rows_without_times_are_in_order_as_they_come(tmp_path):
     records().write_csv(path := tmp_path / "all.csv")
     assert check(path, tmp_path, **KEYED | KINDS["rows"] | {"time": None}, ordered=True).was_early
@@ -341,7 +362,7 @@ def test_a_feed_that_is_declared_in_order_raises_alarms_before_it_ends(tmp_path)
 
 @pytest.mark.slow
 def test_actors_that_are_killed_with_their_run_resume_to_the_same(tmp_path):
-    frame = records(keys=6, hours=1500, rate=2, regime=260)
+    frame = records(keys=6, hours=1200, rate=2, regime=260)
     folder, out = files(frame, tmp_path / "in", 60), tmp_path / "run"
     settings = BY_DEFAULT | KINDS["means"]
     words = ["run", folder, f"--out={out}", *helpers.arguments(time="t", key="key", **KINDS["means"])]
