@@ -1,6 +1,7 @@
 """Whole runs against moto's S3."""
 
 import io
+import re
 import time
 
 import polars as pl
@@ -44,6 +45,14 @@ def test_other_writers_work_in_progress_is_not_read(bucket, start):
     for key in ["part-0.csv", *UNFINISHED]:
         put(bucket, key, DATA)
     assert start(f"{bucket.url}/in", *COUNTS).end().rows()["read"] == len(DATA)
+
+
+def test_objects_in_time_order_are_detected_from_the_earliest(bucket, start, expected):
+    for part in range(6):
+        put(bucket, f"{6 - part}.parquet", hours(DATA, 25 * part, 25 * part + 25))
+    run = start(f"{bucket.url}/in", *COUNTS).end()
+    assert alarms(run.out, mode=None) == expected
+    assert re.search(r"(?s)Reading\.\.\..*\bk0\b.*Detecting\.\.\.", run.log)
 
 
 def test_a_live_run_waits_out_an_outage(bucket, start, expected):

@@ -71,7 +71,7 @@ def _by_pruning(table: pl.LazyFrame, column: str) -> Extremes:
     edges = pl.concat([values.head(1).collect(), values.slice(count - 1, 1).collect()])["value"]
     if edges.has_nulls():
         raise ValueError("The first or the last row has no value.")
-    low, high = (pl.lit(end).first() for end in (edges.sort().head(1), edges.sort().tail(1)))
+    low, high = (pl.lit(end, edges.dtype) for end in (edges.min(), edges.max()))
     beyond = (
         values.filter((value < low) | (value > high)).select(least=value.min(), most=value.max()).collect()
     )

@@ -65,7 +65,8 @@ def _run_with_signals(
 class _Terminal(Observer):
     def __init__(self, show_alarms: bool) -> None:
         self.errors = display.console(stderr=True)
-        self.was_live = False
+        self.was_live = self._is_reading = False
+        self._shown_early = 0
         self._show_alarms, self._output = show_alarms, sys.stdout
         self._tasks: dict[str, TaskID] = {}
         self._bars = Progress(
@@ -103,6 +104,7 @@ class _Terminal(Observer):
         self.warn(message)
 
     def progress(self, task: str, done: float, total: float | None) -> None:
+        self._is_reading = task != "Detecting" and (self._is_reading or task.startswith("Reading"))
         if task not in self._tasks:
             self._tasks[task] = self._bars.add_task(task, total=total)
             if not self.errors.is_terminal:
@@ -127,6 +129,9 @@ class _Terminal(Observer):
         self._bars.update(self._tasks["live"], description=display.live_line(summary))
 
     async def alarm(self, alarm: StoredAlarm, change: object, columns: object) -> None:
+        if self._show_alarms and self._is_reading and not self.was_live and self._shown_early < ALARMS_SHOWN:
+            self._shown_early += 1  # As progress. Standard output gets the table at the end, as ever.
+            self.warn(display.alarm_line(alarm))
         if not (self._show_alarms and self.was_live):
             return
         if self._output.isatty() and self.errors.is_terminal:  # Above the progress line, not through it.
