@@ -4,6 +4,7 @@ The detector is the default one. Start-up, the time of the same command on a few
 The floor is Polars reading the files, plus the streams fed ready-made grids, divided among the cores.
 """
 
+import itertools
 import os
 import shutil
 import subprocess
@@ -16,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from benchmarks.speed.processes import GIGABYTE, GSTREAM, run
+from benchmarks.speed.processes import GIGABYTE, GSTREAM, memory, run
 from benchmarks.speed.results import Result, figure
 from gstream.threshold_tables.lookup import load_table
 from gstream_kernels.errors import InputError
@@ -39,74 +40,95 @@ FIRST_MOVE, MOVE = 60, 0.015
 """Every tenth zone's trips move east by so many degrees: the first on this day, and the others later."""
 OWN_BOUNDS = ("--time=time", "--key=zone", "--every=1d", "--grid=lon,lat")
 GIVEN_BOUNDS = (*OWN_BOUNDS, f"--bounds={','.join(map(str, BOUNDS))}")
-_LOOK_SECONDS = 0.1
+_LOOK_SECONDS, _LOOKS_PER_WEIGHING = 0.125, 4
 
 
 class Watched(NamedTuple):
     seconds: float
+    memory: int
     folder_bytes: int
-    """At its largest."""
+    """Both at their largest."""
     share_read: float
     """When the first alarm had been stored."""
+    alarms: list[dict[str, Any]]
 
 
 def measure(work: Path) -> Iterator[Result]:
-    out, large, small = work / "run", _trips(work, ROWS), _trips(work, ROWS // 10)
+    out, large = work / "run", _trips(work, ROWS)
     floor = (reading := _reading_alone(large)) + (kernels := _kernels_alone(large))
     one_day = (_trips(work, 10_000), *GIVEN_BOUNDS, "--until=2024-01-02")
     start_up = min(run("run", *one_day, out=out)[0] for _ in range(2))
-    tenth = run("run", small, *GIVEN_BOUNDS, out=out)[0] - start_up
+    tenth = run("run", _trips(work, ROWS // 10), *GIVEN_BOUNDS, out=out)[0] - start_up
     rows = f"{ROWS / 1e6:g} million rows"
     for name, options, target in (
         ("with `--bounds`", GIVEN_BOUNDS, 1.5),
         ("with each zone's own bounds", OWN_BOUNDS, 2.5),
     ):
-        seconds, peak = run("run", large, *options, out=out)
-        seconds -= start_up
+        watched = _watch(out, large, *options)
+        seconds = watched.seconds - start_up
         detail = f"{figure(seconds)} s; reading {figure(reading)} s, kernels {figure(kernels)} s"
         yield Result.at_most(
             f"Backfill of {rows} {name}, over the floor", seconds / floor, target, "x", detail
         )
-        yield Result.at_most(f"Its memory {name}, all processes", peak / GIGABYTE, 4, " GB")
+        yield Result.at_most(f"Its memory {name}, all processes", watched.memory / GIGABYTE, 4, " GB")
         if options is GIVEN_BOUNDS:
             yield Result.at_most("Time for ten times the rows", seconds / tenth, 12, "x")
-        yield from _beside_any_order(name, (large, *options), out, start_up)
+        yield _first_alarm(name, watched)
+    yield from _beside_any_order(name, watched, _watch(out, large, *OWN_BOUNDS, "--no-ordered"))
+    yield from _flat_disk(out, large)
     yield Result("Start-up with Ray", f"{figure(start_up)} s")
     shutil.rmtree(out)
 
 
-def _beside_any_order(name: str, words: tuple[object, ...], out: Path, start_up: float) -> Iterator[Result]:
-    """Runs of their own, since looking into the folder takes time from them."""
-    ordered, alarms = _watch(words, out), _alarms(out)
-    unordered, expected = _watch((*words, "--no-ordered"), out), _alarms(out)
-    paged = {alarm["key"] for alarm in alarms if alarm["page"]}
+def _first_alarm(name: str, watched: Watched) -> Result:
     moved = {str(zone) for zone in range(0, ZONES, 10)}
-    found = f"{len(alarms)} alarms, with pages in {len(paged & moved)} of {len(moved)} zones that moved"
-    yield Result(f"Its alarms {name}", found, "as with `--no-ordered`", bool(alarms) and alarms == expected)
-    detail = f"the first change is at {100 * FIRST_MOVE / (FILES * DAYS_PER_FILE):.0f}%"
-    yield Result.at_most(f"Input read at its first alarm {name}", 100 * ordered.share_read, 50, "%", detail)
-    sizes = [f"{figure(each.folder_bytes / 1e6)} MB" for each in (ordered, unordered)]
-    detail = f"{sizes[1]} with `--no-ordered`, which takes {figure(unordered.seconds - start_up)} s"
-    is_smaller = ordered.folder_bytes < unordered.folder_bytes
-    yield Result(f"Its run folder at its largest {name}", f"{sizes[0]} ({detail})", "the smaller", is_smaller)
+    found = moved & {alarm["key"] for alarm in watched.alarms}
+    first = 100 * FIRST_MOVE / (FILES * DAYS_PER_FILE)
+    detail = f"the first change is at {first:.0f}%; {len(found)} of {len(moved)} changes are found"
+    return Result.at_most(f"Input read at its first alarm {name}", 100 * watched.share_read, 50, "%", detail)
 
 
-def _watch(words: tuple[object, ...], out: Path) -> Watched:
+def _beside_any_order(name: str, ordered: Watched, unordered: Watched) -> Iterator[Result]:
+    are_same = bool(ordered.alarms) and ordered.alarms == unordered.alarms
+    yield Result(f"Alarms {name}", f"{len(ordered.alarms):,}", "those of `--no-ordered`", are_same)
+    own, other = (f"{figure(each.folder_bytes / 1e6)} MB" for each in (ordered, unordered))
+    yield Result(f"The run folder at its largest {name}", f"{own} ({other} with `--no-ordered`)")
+
+
+def _flat_disk(out: Path, folder: Path) -> Iterator[Result]:
+    """On a coarse grid, since the snapshots of a fine one are as large as a year of its positions."""
+    options, name = (*OWN_BOUNDS, "--cells=4x4", "--workers=0"), "on 4 x 4 cells"
+    half = _watch(out, *(folder / f"{month}.parquet" for month in range(FILES // 2)), *options)
+    whole = _watch(out, folder, *options)
+    yield from _beside_any_order(name, whole, _watch(out, folder, *options, "--no-ordered"))
+    yield Result.at_most(
+        "That folder for a year, over half a year's", whole.folder_bytes / half.folder_bytes, 1.25, "x"
+    )
+
+
+def _watch(out: Path, *words: object) -> Watched:
     shutil.rmtree(out, ignore_errors=True)
     command = [*GSTREAM, "run", *map(str, words), f"--out={out}"]
-    start, largest, read = time.perf_counter(), 0, None
+    start, peak, largest, read = time.perf_counter(), 0, 0, None
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
-        while True:
+        for look in itertools.count(1):
             try:
                 _, errors = process.communicate(timeout=_LOOK_SECONDS)
                 break
             except subprocess.TimeoutExpired:
-                with suppress(FileNotFoundError, InputError):  # The run has stored nothing yet.
+                if look % _LOOKS_PER_WEIGHING == 0:
+                    peak = max(peak, memory(process.pid))
+                with suppress(
+                    FileNotFoundError, InputError
+                ):  # A file has just gone, or nothing is stored yet.
                     largest = max(largest, sum(path.stat().st_size for path in out.rglob("*")))
                     read = read or _rows_read_if_alarmed(out)
+    seconds = time.perf_counter() - start
     if process.returncode:
         raise RuntimeError(errors)
-    return Watched(time.perf_counter() - start, largest, (read or ROWS) / ROWS)
+    with RunView(out) as view:
+        alarms = [alarm.to_dict() for alarm in view.alarms()]
+    return Watched(seconds, peak, largest, (read or ROWS) / ROWS, alarms)
 
 
 def _rows_read_if_alarmed(out: Path) -> int | None:
@@ -115,11 +137,6 @@ def _rows_read_if_alarmed(out: Path) -> int | None:
             return None
         staged = sum(receipt.tally.read for _, receipt in Receipts(stored).staged())
         return Checkpoint.load(stored).tally.read + staged
-
-
-def _alarms(out: Path) -> list[dict[str, Any]]:
-    with RunView(out) as view:
-        return [alarm.to_dict() for alarm in view.alarms()]
 
 
 def _trips(work: Path, rows: int) -> Path:
