@@ -1,24 +1,26 @@
-"""Draws what an observation costs each detector."""
+"""Draws what an observation costs gstream and alibi-detect on each set of data."""
 
 from pathlib import Path
 
-from benchmarks.speed.peers import NAMES
+import numpy as np
+
 from benchmarks.speed.results import figure
 
+_COLOURS = {"gstream, default detector": "#1f6feb", "alibi-detect, online MMD": "#9aa4af"}
 
-def draw(rates: dict[str, float], path: Path) -> None:
+
+def draw(bars: dict[str, tuple[float, float]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    names = sorted(rates, key=rates.__getitem__, reverse=True)
-    labels = [NAMES[name].replace("`", "") for name in names]
-    colours = ["#1f6feb" if label.startswith("gstream") else "#9aa4af" for label in labels]
-    page = Figure(figsize=(8, 3.2), layout="constrained")
-    axes = page.subplots()
-    bars = axes.barh(labels, [rates[name] for name in names], color=colours, log=True)
-    axes.bar_label(bars, [figure(rates[name]) for name in names], padding=3)
-    axes.set(
-        xlabel="Microseconds for one observation of 100 values, on one core",
-        xlim=(1, 3 * max(rates.values())),
-    )
+    page = Figure(figsize=(8, 3.6), layout="constrained")
+    axes, places = page.subplots(), np.arange(len(bars))
+    for side, (label, colour) in enumerate(_COLOURS.items()):
+        costs = [pair[side] for pair in bars.values()]
+        drawn = axes.barh(places + 0.4 * side, costs, 0.38, color=colour, label=label)
+        axes.bar_label(drawn, [figure(cost) for cost in costs], padding=3)
+    axes.set_yticks(places + 0.2, list(bars))
+    axes.set_xlabel("Microseconds for one observation, on one core")
+    axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
+    page.legend(loc="outside upper center", ncols=2, frameon=False)
     page.savefig(path, dpi=110)

@@ -1,4 +1,8 @@
-"""Times one other detector at d = 100, in an environment of its own. Prints JSON."""
+"""Times one other detector, in an environment of its own. Prints JSON.
+
+Its arguments are the peer, and .npz files of series. Each series' first 200 rows are its reference, and
+neither they nor the peer's calibration are timed.
+"""
 
 import json
 import sys
@@ -6,48 +10,47 @@ import time
 
 import numpy as np
 
-random = np.random.default_rng(0)
+HISTORY = 200
 
 
-def alibi_detect():
+def alibi_detect(reference):
     import torch
     from alibi_detect.cd import MMDDriftOnline
 
     torch.set_num_threads(1)
-    reference = random.normal(size=(200, 100)).astype(np.float32)
     detector = MMDDriftOnline(
-        reference, ert=2000, window_size=25, backend="pytorch", n_bootstraps=20000, verbose=False
+        reference, ert=2000, window_size=25, backend="pytorch", n_bootstraps=2500, verbose=False
     )
-    return lambda row: detector.predict(row.astype(np.float32))
+    return detector.predict
 
 
-def river():
+def river(reference):
     from river.drift import ADWIN
 
-    detectors = [ADWIN() for _ in range(100)]
+    detectors = [ADWIN() for _ in reference.T]
     return lambda row: [each.update(value) for each, value in zip(detectors, row.tolist(), strict=True)]
 
 
-def changepoint_online():
+def changepoint_online(reference):
     from changepoint_online import MDFocus, MDGaussian, get_2d_pruning_dimentions
 
-    detector = MDFocus(MDGaussian(), pruning_params=(2, 1), pruning_dimensions=get_2d_pruning_dimentions(100))
-    return lambda row: (detector.update(row), detector.statistic())
+    dimensions = get_2d_pruning_dimentions(reference.shape[1])
+    detector = MDFocus(MDGaussian(), pruning_params=(2, 1), pruning_dimensions=dimensions)
+    return lambda row: (detector.update(row.astype(np.float64)), detector.statistic())
 
 
-def main():
-    start = time.process_time()
-    update = {"alibi-detect": alibi_detect, "river": river, "changepoint-online": changepoint_online}[
-        sys.argv[1]
-    ]()
-    setup, rounds = time.process_time() - start, []
-    for rows in random.normal(size=(5, 1000, 100)):
-        start = time.perf_counter()
-        for row in rows:
+def microseconds(start_detector, path):
+    seconds = count = 0
+    for rows in np.load(path).values():
+        reference, rest = np.split(rows.astype(np.float32), [HISTORY])
+        update = start_detector(reference)
+        start = time.thread_time()
+        for row in rest:
             update(row)
-        rounds.append((time.perf_counter() - start) / len(rows) * 1e6)
-    print(json.dumps({"setup_seconds": setup, "microseconds": min(rounds)}))
+        seconds, count = seconds + time.thread_time() - start, count + len(rest)
+    return seconds / count * 1e6
 
 
 if __name__ == "__main__":
-    main()
+    peer = {"alibi-detect": alibi_detect, "river": river, "changepoint-online": changepoint_online}[sys.argv[1]]
+    print(json.dumps([microseconds(peer, path) for path in sys.argv[2:]]))

@@ -1,34 +1,25 @@
-"""Other detectors, each installed into an environment of its own, and gstream's rate beside theirs."""
+"""Other detectors, each installed into an environment of its own."""
 
 import json
 import os
 import subprocess
+import tempfile
 import venv
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks.speed.results import Result, figure
+import numpy as np
 
 REQUIREMENTS = {
     "alibi-detect": ["alibi-detect==0.13.*", "numpy<2", "torch==2.13.0"],
     "river": ["river"],
     "changepoint-online": ["changepoint-online"],
 }
-NAMES = {
-    "alibi-detect": "alibi-detect, online MMD",
-    "river": "river, ADWIN for each feature",
-    "changepoint-online": "changepoint-online, MDFocus",
-    "paper": "gstream, paper's rule, in batches",
-    "default": "gstream, default, in batches",
-    "paper_singly": "gstream, paper's rule, one `update` at a time",
-    "default_singly": "gstream, default, one `update` at a time",
-    "floor": "A plain loop for one row's distances",
-}
-TIMES_ALIBI_DETECT = {"paper": 150, "default": 30, "paper_singly": 15, "default_singly": 8}
 
 
-def measure(peer: str, folder: Path) -> dict[str, float]:
-    home = folder / peer
+def microseconds(peer: str, work: Path, *data: Sequence[np.ndarray]) -> list[float]:
+    """For an observation of each set of series."""
+    home = work / peer
     python = home / "bin" / "python"
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     if not (home / "ready").exists():
@@ -38,19 +29,10 @@ def measure(peer: str, folder: Path) -> dict[str, float]:
         )
         (home / "ready").touch()
     environment |= {"OMP_NUM_THREADS": "1", "HF_HUB_OFFLINE": "1"}
-    program = Path(__file__).with_name("peer_program.py")
-    done = subprocess.run([python, "-I", program, peer], check=True, stdout=subprocess.PIPE, env=environment)
+    with tempfile.TemporaryDirectory(dir=work) as folder:
+        paths = [Path(folder) / f"{number}.npz" for number in range(len(data))]
+        for path, series in zip(paths, data, strict=True):
+            np.savez(path, *series)
+        command = [python, "-I", Path(__file__).with_name("peer_program.py"), peer, *paths]
+        done = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=environment)
     return json.loads(done.stdout.splitlines()[-1])
-
-
-def compared(rates: dict[str, float], setup_seconds: float) -> Iterator[Result]:
-    """`rates` are microseconds for each observation."""
-    for name, cost in rates.items():
-        if name in TIMES_ALIBI_DETECT:
-            what = f"{NAMES[name]}: rate over alibi-detect's"
-            yield Result.at_least(
-                what, rates["alibi-detect"] / cost, TIMES_ALIBI_DETECT[name], "x", f"{figure(cost)} µs"
-            )
-        else:
-            yield Result(f"{NAMES[name]}: an observation", f"{figure(cost)} µs")
-    yield Result("alibi-detect: importing, and calibrating a stream", f"{figure(setup_seconds)} s")

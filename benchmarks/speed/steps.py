@@ -1,6 +1,7 @@
 """One stream on one core: what a step and a calibration cost, and what a stream holds.
 
-A time is the best of several rounds. Things that are compared take turns, so that they see the same machine.
+A time is the best of several rounds, each of fresh noise under a real threshold. Things that are compared
+take turns, so that they see the same machine.
 """
 
 import gc
@@ -14,6 +15,7 @@ import numpy as np
 
 import gstream
 from benchmarks.scenarios import autoregressive
+from benchmarks.speed.noise import PAPER
 from benchmarks.speed.results import Result, figure
 
 Timer = Callable[[], float]
@@ -21,9 +23,6 @@ Timer = Callable[[], float]
 
 STEPS = 10_000
 ROUNDS = 7
-# A threshold that is never reached keeps alarms, which are rare, out of the timing.
-PAPER = {"k": 5, "adjust": "none", "threshold": "skew", "arl": 1e12}
-DEFAULT = {"arl": 1e12}
 
 
 @numba.njit(fastmath=True)
@@ -47,8 +46,8 @@ def _timed(work: Callable[[], Any], count: int = STEPS) -> float:
     return (time.perf_counter() - start) / count * 1e6
 
 
-def _noise(count: int, width: int, seed: int = 0) -> np.ndarray:
-    return np.random.default_rng(seed).normal(size=(count, width))
+def _noise(count: int, width: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(count, width))
 
 
 def plain_loop(width: int = 100) -> Timer:
@@ -56,16 +55,16 @@ def plain_loop(width: int = 100) -> Timer:
     return lambda: _timed(lambda: _plain_loop(rows, 200, out))
 
 
-def detector(
-    settings: dict[str, Any], window: int = 200, width: int = 100, singly: bool = False, age: int = 0
-) -> Timer:
-    rows, watching = _noise(STEPS, width), gstream.Detector(window=window, **settings)
-    watching.update_many(_noise(window, width, seed=1))
-    for _ in range(age // STEPS):
-        watching.update_many(rows)
-    if singly:
-        return lambda: _timed(lambda: [watching.update(row) for row in rows])
-    return lambda: _timed(lambda: watching.update_many(rows))
+def detector(settings: dict[str, Any], window: int = 200, width: int = 100, age: int = 0) -> Timer:
+    random, watching = np.random.default_rng(0), gstream.Detector(window=window, **settings)
+
+    def timer() -> float:
+        rows = random.normal(size=(STEPS, width))
+        return _timed(lambda: watching.update_many(rows))
+
+    for _ in range(1 + age // STEPS):
+        timer()
+    return timer
 
 
 def best(**timers: Timer) -> dict[str, float]:
@@ -73,18 +72,12 @@ def best(**timers: Timer) -> dict[str, float]:
     return dict(zip(timers, np.min(rounds, axis=0).tolist(), strict=True))
 
 
-def own_rates() -> dict[str, float]:
-    return best(
-        paper=detector(PAPER),
-        default=detector(DEFAULT),
-        paper_singly=detector(PAPER, singly=True),
-        default_singly=detector(DEFAULT, singly=True),
-        floor=plain_loop(),
-    )
+def measure() -> Iterator[Result]:
+    yield from (*growth(), *calibration(), *memory())
 
 
 def growth() -> Iterator[Result]:
-    untabled = DEFAULT | {"threshold": "skew"}
+    untabled = {"threshold": "skew"}
     took = best(
         step=detector(PAPER),
         loop=plain_loop(),
@@ -126,7 +119,7 @@ def calibration() -> Iterator[Result]:
 
 def memory() -> Iterator[Result]:
     """Observations are the raw past: one window, or two where it may be adjusted."""
-    for name, settings, raw_rows in ("k = 5", PAPER, 200), ("default", DEFAULT, 400):
+    for name, settings, raw_rows in ("k = 5", PAPER, 200), ("default", {}, 400):
         rows = _noise(600, 100)
         gstream.Detector(**settings).update_many(rows)
         tracemalloc.start()
