@@ -19,21 +19,27 @@ from benchmarks.speed.results import Result
 PARTS = ("real", "noise", "steps", "backfill", "live", "startup", "wide")
 
 
-def results(part: str, arguments: argparse.Namespace, bars: dict[str, tuple[float, float]]) -> Iterator[Result]:
+def results(
+    part: str, arguments: argparse.Namespace, bars: dict[str, tuple[float, float]]
+) -> Iterator[Result]:
     if part == "real":
         return real.measure(arguments.work, arguments.data, bars)
     if part == "noise":
         return noise.measure(arguments.work, bars)
     if part == "steps":
         return steps.measure()
-    return {"backfill": backfill, "live": live, "startup": startup, "wide": wide}[part].measure(arguments.work)
+    return {"backfill": backfill, "live": live, "startup": startup, "wide": wide}[part].measure(
+        arguments.work
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--work", type=Path, default=Path("speed-work"), help="for peers and test data")
-    parser.add_argument("--data", type=Path, help="holds smd/, asd/, tep/ and hasc.parquet, for the part real")
+    parser.add_argument(
+        "--data", type=Path, help="holds smd/, asd/, tep/ and hasc.parquet, for the part real"
+    )
     parser.add_argument("--chart", type=Path, help="draw the comparison with alibi-detect here")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):

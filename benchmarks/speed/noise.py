@@ -1,4 +1,4 @@
-"""Gaussian noise of 100 features, under real thresholds and with their false alarms, beside other detectors."""
+"""Gaussian noise of 100 features, with real thresholds and their false alarms, beside other detectors."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -28,6 +28,10 @@ def measure(work: Path, bars: dict[str, tuple[float, float]]) -> Iterator[Result
         if not settings:
             bars["noise, d = 100"] = own, theirs["alibi-detect"]
         detail = f"{figure(own)} µs, {alarms} false alarms"
-        yield Result.at_least(f"{what}: rate over alibi-detect's", theirs["alibi-detect"] / own, target, "x", detail)
+        yield Result.at_least(
+            f"{what}: rate over alibi-detect's", theirs["alibi-detect"] / own, target, "x", detail
+        )
         steps = singly(rows[:30_000], **settings)
-        yield Result.at_most(f"{what}: the slowest `update`", steps.max() / 1000, 20, " ms", f"mean {figure(steps.mean())} µs")
+        yield Result.at_most(
+            f"{what}: the slowest `update`", steps.max() / 1000, 20, " ms", f"mean {figure(steps.mean())} µs"
+        )

@@ -52,5 +52,7 @@ def microseconds(start_detector, path):
 
 
 if __name__ == "__main__":
-    peer = {"alibi-detect": alibi_detect, "river": river, "changepoint-online": changepoint_online}[sys.argv[1]]
+    peer = {"alibi-detect": alibi_detect, "river": river, "changepoint-online": changepoint_online}[
+        sys.argv[1]
+    ]
     print(json.dumps([microseconds(peer, path) for path in sys.argv[2:]]))

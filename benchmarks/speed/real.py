@@ -30,12 +30,19 @@ def measure(work: Path, folder: Path, bars: dict[str, tuple[float, float]]) -> I
         noise = in_batches([random.normal(size=rows.shape) for rows in data]).microseconds
         what = f"`{name}`, d = {data[0].shape[1]}"
         bars[what.replace("`", "")] = own, theirs
-        yield Result(f"{what}: an observation", f"{figure(own)} µs ({alarms:,} alarms in {sum(map(len, data)):,})")
+        yield Result(
+            f"{what}: an observation", f"{figure(own)} µs ({alarms:,} alarms in {sum(map(len, data)):,})"
+        )
         yield Result.at_most(f"{what}: over noise", own / noise, 4, "x", f"{figure(noise)} µs")
-        yield Result.at_least(f"{what}: rate over alibi-detect's", theirs / own, 10, "x", f"{figure(theirs)} µs")
+        yield Result.at_least(
+            f"{what}: rate over alibi-detect's", theirs / own, 10, "x", f"{figure(theirs)} µs"
+        )
         ways = {"": {}}
         if minutes := MINUTES_APART.get(name):
-            ways |= {f" with `period={1440 // minutes}`": {"period": 1440 // minutes}, " with times": {"minutes": minutes}}
+            ways |= {
+                f" with `period={1440 // minutes}`": {"period": 1440 // minutes},
+                " with times": {"minutes": minutes},
+            }
         for way, settings in ways.items():
             if settings:
                 cyclic = in_batches(data, **settings).microseconds

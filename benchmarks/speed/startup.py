@@ -6,9 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from typing import Any
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -30,7 +30,9 @@ def measure(work: Path) -> Iterator[Result]:
     pl.DataFrame(np.random.default_rng(0).normal(size=(1000, 10))).write_csv(work / "small.csv")
     seconds = min(run("run", work / "small.csv", "--workers=0", out=work / "run")[0] for _ in range(ROUNDS))
     yield Result.at_most("1,000 rows of CSV with `--workers 0`", seconds, 3, " s")
-    yield from _first_use("The first `gstream run`", [*GSTREAM, "run", work / "small.csv", "--workers=0"], work)
+    yield from _first_use(
+        "The first `gstream run`", [*GSTREAM, "run", work / "small.csv", "--workers=0"], work
+    )
     yield from _first_use("The first `Detector`", [sys.executable, "-c", _FIRST_DETECTOR], work)
 
 
@@ -47,4 +49,6 @@ def _first_use(what: str, command: list[Any], work: Path) -> Iterator[Result]:
     if process.returncode:
         raise RuntimeError(f"{what} ended with status {process.returncode}.")
     detail = f"its result comes after {figure(seconds)} s"
-    yield Result.at_most(f"{what} after installing: until it says that it is compiling", min(said, seconds), 15, " s", detail)
+    yield Result.at_most(
+        f"{what} after installing: until it says that it is compiling", min(said, seconds), 15, " s", detail
+    )

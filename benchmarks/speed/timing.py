@@ -18,7 +18,7 @@ class Cost(NamedTuple):
 
 
 def in_batches(data: Sequence[np.ndarray], minutes: int = 0, **settings: Any) -> Cost:
-    """The best of some rounds, which all raise the same alarms. With `minutes`, rows have times so far apart."""
+    """The best of some rounds, all with the same alarms. With `minutes`, rows have times so far apart."""
     rounds = []
     for _ in range(ROUNDS):
         start = time.thread_time()

@@ -90,6 +90,9 @@ class Novelty(NamedTuple):
 class Shape(NamedTuple):
     width: int
     history: int
+    passed_over: int  # The caller's index, less the position.
+    columns: Ints  # The caller's, for each of the channels'. Empty if they are the same.
+    hidden: Flags  # The features that the graph takes as zeros. Empty unless it has a past of its own.
     least: float  # Of the values that the metric takes.
     follows_clock: bool  # If not, cycles go by position.
     has_dial: bool
@@ -107,6 +110,7 @@ class Loan(NamedTuple):
     raw: Ring
     adjusted: Ring
     seasonal: Ring
+    past: Ring  # The graph's.
     seasons: Seasons
     graph: Graph
     feature: Feature
@@ -115,7 +119,7 @@ class Loan(NamedTuple):
 
 class Scratch(NamedTuple):
     holds: Ints  # The loan whose window is in `distances` and `tiles`.
-    rows: Floats  # [3, 1, feature]: the row without its cycle, that cycle, and the row as the graph sees it.
+    rows: Floats  # [4, 1, feature]: the row, the same without its cycle, that cycle, and the graph's row.
     repeated: Flags
     values: Floats  # [1, 1, 1]
     measured: Singles  # The new row's distances.
@@ -130,7 +134,7 @@ def new_scratch(window: int, graphs: int, width: int) -> Scratch:
     shared = width * NoCopyStore.fits(window, width)
     return Scratch(
         np.zeros(1, np.int64),
-        np.zeros((3, 1, width)),
+        np.zeros((4, 1, width)),
         np.zeros((1, width), bool),
         np.zeros((1, 1, 1)),
         aligned_zeros((1, capacity), np.float32),
@@ -148,7 +152,8 @@ def _empty_loan() -> Loan:
     return Loan(
         np.zeros(LOAN + 1, np.int64),
         np.zeros((NOVELTY + 1, 2)),
-        Shape(0, 0, 0.0, *[False] * 7),
+        Shape(0, 0, 0, np.zeros(0, np.int64), np.zeros(0, bool), 0.0, *[False] * 7),
+        ring,
         ring,
         ring,
         ring,

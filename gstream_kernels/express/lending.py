@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from gstream_kernels.arrays import Ints
 from gstream_kernels.channels.channel import Channel, Lender
 from gstream_kernels.channels.feature.feature_channel import FeatureChannel
 from gstream_kernels.channels.knn_channel import KnnChannel
@@ -11,6 +12,10 @@ from gstream_kernels.channels.recent import Recent
 from gstream_kernels.express.layout import EMPTY, FEATURE, GRAPH, NOVELTY, plain
 from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.seasons.model import SeasonalModel
+
+Numbering = tuple[int, Ints]
+"""A `Shape`'s `passed_over` and `columns`."""
+SAME_NUMBERING: Numbering = (0, EMPTY.shape.columns)
 
 _PLACES: dict[type, int] = {KnnChannel: GRAPH, FeatureChannel: FEATURE, NoveltyChannel: NOVELTY}
 _NO_SEASONS, *_NO_CHANNELS = plain(EMPTY[-4:])
@@ -24,7 +29,11 @@ def lenders_among(rule: Rule, channels: Sequence[Channel]) -> dict[int, Lender]:
 
 
 def loan_of(
-    rule: Rule, recent: Recent, seasons: SeasonalModel | None, lenders: dict[int, Lender]
+    rule: Rule,
+    recent: Recent,
+    seasons: SeasonalModel | None,
+    lenders: dict[int, Lender],
+    numbering: Numbering,
 ) -> tuple[Any, ...] | None:
     """The fields of a `Loan` from its shape on. None if the stream is in a state that the step lacks."""
     raw, adjusted, seasonal = recent.raw, recent.adjusted, recent.seasonal
@@ -35,6 +44,11 @@ def loan_of(
         return None
     if seasonal and (adjusted.ring.itemsize, seasonal.ring.itemsize) != (8, 4):
         return None
+    past, hidden = recent.shared, EMPTY.shape.hidden
+    if isinstance(graph := lenders.get(GRAPH), KnnChannel) and graph.completion:
+        past, hidden = graph.baseline.past, graph.completion.hidden
+        if past.width != raw.width or (seasonal and recent.shares_adjusted and past.ring.itemsize == 4):
+            return None
     channels = list(_NO_CHANNELS)
     for place, channel in lenders.items():
         channels[place] = channel.lend()
@@ -43,6 +57,8 @@ def loan_of(
     shape = (
         raw.width,
         rule.history,
+        *numbering,
+        hidden,
         float(rule.kind.least),
         not rule.periods,
         bool(cycles),
@@ -50,5 +66,5 @@ def loan_of(
         bool(recent.shares_adjusted),
         *(place in lenders for place in (GRAPH, FEATURE, NOVELTY)),
     )
-    rings = raw.lend(), adjusted.lend(), (seasonal or raw).lend()
+    rings = raw.lend(), adjusted.lend(), (seasonal or raw).lend(), past.lend()
     return (shape, *rings, cycles[0].lend() if cycles else _NO_SEASONS, *channels)

@@ -54,12 +54,12 @@ def step(jobs: Ints, rows: Floats, times: Ints, clock: Ints, scratch: int) -> No
         if seat:
             header, shape = _borrow_loan(seat)[0], _borrow_loan(seat)[2]
             while at < job[2] and header[STATUS] == READY and header[POSITION] < job[3]:
-                position, row = header[POSITION], rows[at : at + 1]
-                time = times[at] if len(times) else position
-                tick = clock[at] if len(clock) and shape.follows_clock else position
-                if not _accepts(seat, row[0], tick):
+                index = header[POSITION] + shape.passed_over
+                time = times[at] if len(times) else index
+                tick = clock[at] if len(clock) and shape.follows_clock else index
+                if not _accepts(seat, rows[at], tick):
                     break
-                _take(seat, row, time, tick, scratch)
+                _take(seat, rows[at], time, tick, scratch)
                 at += 1
             status = header[STATUS]
         job[1], job[3] = at, status == WAITING
@@ -71,7 +71,8 @@ def _accepts(seat: int, row: Floats, tick: int) -> bool:
     loan = _borrow_loan(seat)
     shape, seasons = loan.shape, loan.seasons
     most = _LARGEST_IN_A_CYCLE if shape.has_cycle else LARGEST_VALUE
-    least, is_narrow, misfits = max(shape.least, -most), len(loan.raw.singles) > 0, 0
+    least, misfits = max(shape.least, -most), 0
+    is_narrow = len(loan.raw.singles) + len(loan.past.singles) > 0
     for j in range(len(row)):
         value = row[j]
         misfits += (not ((value >= least) & (value <= most))) | (is_narrow & (np.float32(value) != value))
@@ -82,12 +83,13 @@ def _accepts(seat: int, row: Floats, tick: int) -> bool:
 
 
 @routine
-def _take(seat: int, raw: Floats, time: int, tick: int, space: int) -> None:
+def _take(seat: int, row: Floats, time: int, tick: int, space: int) -> None:
     loan, scratch = _borrow_loan(seat), _borrow_scratch(space)
     header, shape, position = loan.header, loan.shape, loan.header[POSITION]
-    adjusted, removed = scratch.rows[0], scratch.rows[1]
+    raw, adjusted, removed = scratch.rows[0], scratch.rows[1], scratch.rows[2]
     for j in range(shape.width):
-        adjusted[0, j], removed[0, j] = raw[0, j], 0.0
+        raw[0, j] = adjusted[0, j] = row[shape.columns[j] if len(shape.columns) else j]
+        removed[0, j] = 0.0
     _write(loan.raw, position, raw[0], time, tick)
     slot = position % len(loan.raw.times)
     times, ticks = loan.raw.times[slot : slot + 1], loan.raw.ticks[slot : slot + 1]
@@ -124,12 +126,17 @@ def _write(ring: Ring, position: int, row: Floats, time: int, tick: int) -> None
 @routine
 def _scan(seat: int, row: Floats, times: Ints, ticks: Ints, space: int) -> None:
     loan, scratch = _borrow_loan(seat), _borrow_scratch(space)
-    graph, position, seen = loan.graph, loan.header[POSITION], scratch.rows[2]
+    graph, position, seen = loan.graph, loan.header[POSITION], scratch.rows[3]
     tiles, squares, centre, scale, term, finish = graph.store
     is_held, scratch.holds[0] = scratch.holds[0] == loan.header[LOAN], loan.header[LOAN]
-    adjust_rows(graph.adjustment, row, ticks, seen)
+    hidden = loan.shape.hidden
+    if len(hidden):
+        for j in range(len(hidden)):
+            seen[0, j] = 0.0 if hidden[j] else row[0, j]
+        _write(loan.past, position, seen[0], times[0], ticks[0])
+    adjust_rows(graph.adjustment, seen if len(hidden) else row, ticks, seen)
     if not len(tiles):
-        tiles, past = scratch.tiles, loan.adjusted if loan.shape.graph_takes_adjusted else loan.raw
+        tiles, past = scratch.tiles, loan.past
         if not is_held and len(past.singles):
             _refill_from_singles(tiles, scratch.block, past.singles, position, centre, scale)
         elif not is_held:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gstream_kernels.arrays import Flags, Floats, Ints
-from gstream_kernels.compiler.jit import hot_kernel
+from gstream_kernels.compiler.jit import hot_kernel, kernel
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -65,3 +65,16 @@ def carried_forward(rows: Floats) -> Floats:
 def latest_present(present: Flags) -> Ints:
     """For each cell, the latest row up to it in which its column has a value, or -1."""
     return np.maximum.accumulate(np.where(present, np.arange(len(present))[:, None], -1), axis=0)
+
+
+@kernel
+def repeats(rows: Floats, first: int, reach: int) -> Flags:
+    """For the rows from `first` on: whether a value is its column's last, in the `reach` rows before it."""
+    found = np.zeros((len(rows) - first, rows.shape[1]), np.bool_)
+    for i in range(max(first, 1), len(rows)):
+        for j in range(rows.shape[1]):
+            last = i - 1
+            while rows[i, j] == rows[i, j] and rows[last, j] != rows[last, j] and last > max(0, i - reach):
+                last -= 1
+            found[i - first, j] = rows[i, j] == rows[last, j]
+    return found

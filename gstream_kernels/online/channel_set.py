@@ -16,7 +16,7 @@ from gstream_kernels.channels.knn_channel import KnnChannel
 from gstream_kernels.channels.recent import Recent
 from gstream_kernels.channels.registry import CHANNELS
 from gstream_kernels.channels.waveform.waveform_channel import WaveformChannel
-from gstream_kernels.express.lending import lenders_among, loan_of
+from gstream_kernels.express.lending import Numbering, lenders_among, loan_of
 from gstream_kernels.observations.ring_buffer import NEVER, Batch, RingBuffer
 from gstream_kernels.observations.stand_ins import completed
 from gstream_kernels.online.alarm_tracker import AlarmTracker
@@ -149,35 +149,35 @@ class ChannelSet:
             raw = raw if len(rows) == len(raw.times) else raw.cut(0, len(rows))
             self._step(raw, raw if seasonal is None else raw._replace(rows=rows), seasonal)
             done += len(rows)
-            if seasons and (seasons.wants_review or self.past.count == history):
-                self._review(seasons)
-            if recent.has_gaps and self.past.count % REVIEW == 0:
-                self._review_gaps()
+            self._review_if_due()
 
     @property
     def may_lend(self) -> bool:
         recent = self._recent
-        return (
-            bool(self._lenders)
-            and recent.shared.count >= self._rule.history
-            and not (recent.has_gaps or recent.counts)
-        )
+        return bool(self._lenders) and recent.shared.count >= self._rule.history and not recent.counts
 
-    def loan(self) -> tuple[tuple[Any, ...], int, int] | None:
+    @property
+    def _rings(self) -> list[RingBuffer]:
+        return [*self._recent.rings, self.past] if self._completion else self._recent.rings
+
+    def loan(self, numbering: Numbering) -> tuple[tuple[Any, ...], int, int] | None:
         """What the compiled step needs, the count, and that at which to `resume`. None if it is no use."""
         count, seasons = self.past.count, self._seasons
         attend_at = min(
-            *(ring.full_at for ring in self._recent.rings),
+            *(ring.full_at for ring in self._rings),
             *(channel.attend_at for channel in self._lenders.values()),
             count + 1 if any(tracker.closes_next for tracker in self._trackers) else NEVER,
             count + seasons.rows_before_review if seasons else NEVER,
+            count + REVIEW - count % REVIEW if self._recent.has_gaps else NEVER,
         )
-        parts = loan_of(self._rule, self._recent, seasons, self._lenders) if attend_at > count else None
+        if attend_at <= count:
+            return None
+        parts = loan_of(self._rule, self._recent, seasons, self._lenders, numbering)
         return (parts, count, attend_at) if parts else None
 
     def catch_up(self, rows: int) -> None:
         """The compiled step has taken so many more."""
-        for ring in self._recent.rings:
+        for ring in self._rings:
             ring.catch_up(rows)
         for channel in self._lenders.values():
             channel.catch_up(rows)
@@ -190,8 +190,14 @@ class ChannelSet:
             value, heed = outcomes[place]
             tracker.follow(channel.resume(value, int(heed)))
         self._page()
-        if self._seasons and self._seasons.wants_review:
-            self._review(self._seasons)
+        self._review_if_due()
+
+    def _review_if_due(self) -> None:
+        seasons, count = self._seasons, self.past.count
+        if seasons and (seasons.wants_review or count == self._rule.history):
+            self._review(seasons)
+        if self._recent.has_gaps and count % REVIEW == 0:
+            self._review_gaps()
 
     def _add_features(self, width: int) -> None:
         self._recent.add_features(width)

@@ -82,6 +82,15 @@ class Roster:
         """The caller's rows that the empty ones stand for."""
         return self._empty * self._rule.thin
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether a complete row now needs nothing but its columns put in order."""
+        return len(self.columns) == self.width and self._empty == self._passed[-1]
+
+    def catch_up(self, rows: int) -> None:
+        """So many complete rows have gone to the channels directly."""
+        self._count += rows
+
     def index(self, index: int) -> int:
         """The caller's index for one of the channels' latest."""
         at = max(0, int(self._resumed.searchsorted(index // self._rule.thin, "right")) - 1)

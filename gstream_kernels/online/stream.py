@@ -10,6 +10,7 @@ from gstream_kernels.changes.status import StreamStatus
 from gstream_kernels.distances.objects import Objects, ObjectWindow
 from gstream_kernels.distances.sparse import SparseWindow, split_rows
 from gstream_kernels.errors import InputError
+from gstream_kernels.express.lending import SAME_NUMBERING
 from gstream_kernels.express.seat import FEW_ROWS, Seat, take
 from gstream_kernels.knn.scanner import CHUNK
 from gstream_kernels.observations.column_index import ColumnIndex
@@ -48,6 +49,8 @@ class Stream:
         if self._seat and (rows := self._seat.newly_taken()):
             self._observations += rows
             self._channels.catch_up(rows)
+            if self._roster:
+                self._roster.catch_up(rows)
 
     def feed(self, rows: Rows, times: Ints | None = None, clock: Ints | None = None) -> list[Change]:
         """The latest state of each alarm that these rows open, refine or close. See `events`."""
@@ -68,16 +71,11 @@ class Stream:
             return []
         if not self.observations:
             self._channels.begin(clock is not None, isinstance(rows, SparseRows))
-        if (
-            count <= FEW_ROWS
-            and isinstance(rows, np.ndarray)
-            and self._channels.may_lend
-            and not self._roster
-        ):
+        if count <= FEW_ROWS and isinstance(rows, np.ndarray) and self._channels.may_lend:
             rows = self._checked(rows, slice(None))
-            done = 0 if self._roster else self._take_by_step(rows, times, clock)
+            done = self._take_by_step(rows, times, clock) if rows.shape[1] == self.width else 0
             if done == count:
-                return self._channels.events()
+                return self._events()
             count -= done
             rows, times, clock = (
                 rows[done:],
@@ -102,6 +100,9 @@ class Stream:
         else:
             self._take_dense(Batch(self._checked(rows, kept), times, ticks))
         self._observations += count
+        return self._events()
+
+    def _events(self) -> list[Change]:
         events = self._channels.events()
         return [self._roster.translate(change) for change in events] if self._roster else events
 
@@ -121,7 +122,12 @@ class Stream:
         """Its place in the compiled step, if that can take its next rows. Call `look` when it is waiting."""
         if self._seat and self._seat.is_lent:
             return self._seat
-        if self._roster or not (self._channels.may_lend and (loan := self._channels.loan())):
+        roster = self._roster
+        if not self._channels.may_lend or (roster and not (roster.is_plain and self._is_latest_complete())):
+            return None
+        if not (
+            loan := self._channels.loan((roster.passed_over, roster.columns) if roster else SAME_NUMBERING)
+        ):
             return None
         if self._seat:
             self._seat.lend(*loan)
@@ -129,11 +135,21 @@ class Stream:
             self._seat = Seat(*loan)
         return self._seat
 
+    def _is_latest_complete(self) -> bool:
+        """The compiled step tells a repeated value by the row before alone."""
+        return not np.isnan(self.latest(1).rows).any()
+
+    def latest(self, count: int) -> Batch:
+        """Of those that the channels have taken, in the caller's columns. No column may be new."""
+        stop = self.taken
+        batch = self._channels.parts.recent.raw.between(stop - count, stop)
+        return batch._replace(rows=batch.rows[:, self._roster.columns.argsort()]) if self._roster else batch
+
     def look(self) -> list[Change]:
         """As `events`, for the row at which the compiled step has stopped."""
         assert self._seat is not None
         self._look(self._seat)
-        return self._channels.events()
+        return self._events()
 
     def _look(self, seat: Seat) -> None:
         self._catch_up()

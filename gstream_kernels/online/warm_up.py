@@ -12,7 +12,6 @@ from gstream_kernels.channels.recent import Recent
 from gstream_kernels.observations.departures import Departures
 from gstream_kernels.observations.gaps import scattered
 from gstream_kernels.observations.ring_buffer import Batch
-from gstream_kernels.observations.stand_ins import completed
 from gstream_kernels.online.fault import Fault
 from gstream_kernels.online.stream import Stream
 from gstream_kernels.parameters.detector_options import DetectorOptions
@@ -57,7 +56,7 @@ def warm_up() -> None:
     for row in waves[:3]:  # By the compiled step.
         stream.feed(row[None])
     _warm_up_explanations(waves)
-    completed(np.where(steps[:, None] % 7, waves, np.nan))
+    Stream(others.skipping_missing()).feed(np.where((steps[:, None] + np.arange(4)) % 7, waves, np.nan))
     seasons.warm_up()
 
 

@@ -12,7 +12,7 @@ from gstream_kernels.channels.feature import cusums
 from gstream_kernels.channels.feature.cusums import FIRST_SPREAD, STUCK, Cusums
 from gstream_kernels.channels.follower import Follower, Found
 from gstream_kernels.channels.recent import Recent
-from gstream_kernels.observations.gaps import carried_forward
+from gstream_kernels.observations.gaps import repeats
 from gstream_kernels.observations.stand_ins import completed
 from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.serialization import State
@@ -74,8 +74,7 @@ class FeatureChannel(Follower):
         if recent.has_gaps:
             first = max(self._oldest, self.count - recent.span)
             raw = recent.raw.between(first, self.count + len(values)).rows
-            before = np.vstack([np.full_like(raw[:1], np.nan), carried_forward(raw[:-1])])
-            repeated = (raw == before)[self.count - first :]
+            repeated = repeats(raw, self.count - first, recent.span)
         elif self._recent.counts:  # A count that stays at zero has fallen; it is not stuck.
             repeated = np.zeros((len(values), ring.shape[1]), bool)
         else:

@@ -60,16 +60,18 @@ class KeyedStream:
 
     def place_in_fleet(self) -> tuple[Seat, int] | None:
         """Its seat, and the most observations that it may have when it next comes through its excerpter."""
-        if self.attendance.tables or not (seat := self.detector.seat()):
+        if self.attendance.alarms or not (seat := self.detector.seat()):
             return None
         return seat, self.excerpter.block_ends_at(self.detector) - 1
 
     def catch_up(self, spec: BucketSpec) -> None:
-        """The rows that the fleet gave the detector lacked no value, so attendance needs only the last."""
-        attendance, count = self.attendance, self.detector.observations
-        if attendance.row is not None and attendance.count < count:
-            rows, times, _ = self.detector.parts.recent.raw.between(count - 1, count)
-            attendance.count = count - 1
+        """Tell attendance of the rows that the fleet gave the detector. They were whole, and raise nothing."""
+        attendance = self.attendance
+        behind = self.detector.observations - attendance.count
+        if behind and (attendance.tables or attendance.row is not None):
+            needed = behind if attendance.tables else 1
+            attendance.count += behind - needed
+            rows, times, _ = self.detector.latest(needed)
             self.silences(rows, times, spec.timeline.wall_clock(times), spec)
 
     def silences(

@@ -1,6 +1,8 @@
 """Each way of passing over a missing value, against the same sum on the values that are there."""
 
 import numpy as np
+
+from gstream_kernels.observations.gaps import repeats
 import pytest
 from numba import njit
 
@@ -90,3 +92,14 @@ def test_fills_that_keep_the_order():
     rows = np.array([[np.nan, 1, np.nan, np.nan, 2, np.nan]]).T
     np.testing.assert_array_equal(stretched(rows)[:, 0], [1, 1, 1, 2, 2, 2])
     np.testing.assert_array_equal(carried_forward(rows)[:, 0], [np.nan, 1, 1, 1, 2, 2])
+
+
+def test_a_value_repeats_the_last_that_its_column_had_within_reach():
+    random = np.random.default_rng(0)
+    rows = np.where(random.random((60, 5)) < 0.6, np.nan, random.integers(2, size=(60, 5)))
+    for first in 0, 10:
+        expected = [
+            [[*(x for x in column[max(0, i - 3) : i] if x == x)][-1:] == [column[i]] for column in rows.T]
+            for i in range(first, 60)
+        ]
+        assert repeats(rows, first, 3).tolist() == expected

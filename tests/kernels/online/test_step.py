@@ -33,7 +33,7 @@ def telemetry(width, kind="doubles"):
         rows = lfilter([1], [1, -0.9], rows + random.normal(size=(COUNT, 1)), axis=0) * 3.0 ** (
             np.arange(width) % 4
         )
-    if kind == "cyclic":
+    if kind.startswith("cyclic"):
         rows += 5 * np.sin(np.arange(COUNT) * np.pi / 12)[:, None]
     rows[600:] += 2
     rows[750, 0] += 40
@@ -48,6 +48,9 @@ def telemetry(width, kind="doubles"):
         )
     if kind == "a late gap":
         rows[1300, 0] = np.nan
+    if kind.endswith("gaps"):
+        rows[random.random(rows.shape) < 0.02 / width] = np.nan
+        rows[0, 0] = rows[[300, 301, 1200]] = rows[400:480, 1] = np.nan
     return rows
 
 
@@ -91,6 +94,10 @@ def batched(monkeypatch):
         (6, "cyclic", None, {"history": 200}),
         (6, "cyclic", HOUR, {"channels": ("feature", "novelty")}),
         (6, "a late gap", HOUR, {}),
+        (40, "gaps", None, {}),
+        (6, "gaps", None, {"channels": ("feature",)}),
+        (6, "gaps", None, {"k": 5, "threshold": "skew"}),
+        (6, "cyclic with gaps", HOUR, {}),
         (6, "doubles", None, {"channels": ("graph",), "min_severity": 1}),
         (40, "doubles", None, {"k": 5, "threshold": "skew", "adjust": "none"}),
         (6, "dependent", None, {"k": 3, "threshold": 3.5, "statistic": ("Z",), "window": 300}),

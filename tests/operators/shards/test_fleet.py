@@ -27,7 +27,7 @@ def records(dtype):
     values = random.normal(size=(TICKS, STREAMS, WIDTH)).astype(dtype)
     values[400:, ::3] += 2
     values[450:, 1, 7] += 6
-    values[500:, 2, 5] = np.nan
+    values[500:, 2, 5] = values[0, 6, 0] = values[300:340, 6, 1] = values[[100, 433], 7, 3] = np.nan
     present = np.ones((TICKS, STREAMS), bool)
     present[:, 3] = random.random(TICKS) < 0.8
     present[:200, 4] = present[250:360, 5] = False
