@@ -11,7 +11,7 @@ from gstream_kernels.adjustments.regimes import Regimes
 from gstream_kernels.arrays import Floats
 from gstream_kernels.changes.status import HistoryCheck
 from gstream_kernels.channels.adjusted_window import AdjustedWindow, prepared, store_for
-from gstream_kernels.channels.history_check import MOST_CHECKED, latest_change
+from gstream_kernels.channels.history_check import MOST_CHECKED, SHUFFLES, latest_change
 from gstream_kernels.metrics.spec import PAIRWISE
 from gstream_kernels.observations.ring_buffer import Batch, RingBuffer
 from gstream_kernels.offline.serial_dependence import thinning_needed
@@ -29,6 +29,8 @@ _ENOUGH_TO_LEARN = 200
 _VALUES_KEPT_TO_LEARN = 1 << 18
 _MARGIN = 3
 """Observations before a suspected change that are not learnt from, in case it came a little earlier."""
+_SHUFFLES_ON_RESTATING = 99
+"""That verdict is not reported, and a change that is wrongly believed only shortens what is learnt from."""
 _STORED = (
     "threshold",
     "regime",
@@ -59,6 +61,7 @@ class Baseline:
         self.thinning = 1  # What would make the window look independent.
         self.warnings: tuple[str, ...] = ()
         self.clocked = self.counts = False
+        self.stated = rule.periods  # Those that are still in the rows that it is given.
         self._periods: list[Period] = []
         self._changes: list[int] = []  # Those before the latest.
         self._learnt_from = 0  # How many observations the adjustments rest on.
@@ -193,7 +196,7 @@ class Baseline:
         if not self._adjusts:
             return
         past.keep = max(past.keep, min(_ENOUGH_TO_LEARN, _VALUES_KEPT_TO_LEARN // past.width))
-        periods = periods_for(past.between(past.first, past.count).ticks, rule.periods, self.clocked)
+        periods = periods_for(past.between(past.first, past.count).ticks, self.stated, self.clocked)
         room = max(past.keep, _VALUES_KEPT_FOR_CYCLES // (past.width + 2))
         self._periods = [period for period in periods if rule.periods or LEAST_TURNS * period.slots <= room]
         for period in self._periods:
@@ -208,7 +211,8 @@ class Baseline:
             return Adjustment.learn(unchanged, self._known, None, False, levels) if self._adjusts else None
 
         history = history.cut(-max(MOST_CHECKED, self._rule.window))
-        if not (found := latest_change(self._rule, self.kind, history, adjustment, learn)):
+        shuffles = SHUFFLES if self.past.count <= self._rule.history else _SHUFFLES_ON_RESTATING
+        if not (found := latest_change(self._rule, self.kind, history, adjustment, learn, shuffles)):
             return False
         self.history = HistoryCheck(int(history.times[found.split]), found.p_value, found.believed)
         if found.believed:

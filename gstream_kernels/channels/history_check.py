@@ -18,7 +18,7 @@ from gstream_kernels.parameters.stopping_rule import Rule, Scale
 
 MOST_CHECKED = 1000
 _LEAST_CHECKED = 20
-_SHUFFLES = 999
+SHUFFLES = 999
 """A change is believed if it beats this many shuffles, which one unchanged history in 1,000 does."""
 _WORTH_A_LOOK = 3.5
 """A value of M that shuffles often reach."""
@@ -37,22 +37,22 @@ class LikeliestSplit(NamedTuple):
 
 
 def latest_change(
-    rule: Rule, kind: MetricSpec, history: Batch, adjustment: Adjustment | None, learn: Learn
+    rule: Rule, kind: MetricSpec, history: Batch, adjustment: Adjustment | None, learn: Learn, shuffles: int
 ) -> LikeliestSplit | None:
     """The history's last change, or else its likeliest split. `adjustment` is learnt from all of it."""
     if len(history.times) < _LEAST_CHECKED:
         return None
-    found = _check(rule, kind, history, adjustment, learn)
+    found = _check(rule, kind, history, adjustment, learn, shuffles)
     if found.believed:
         rest = history.cut(found.split)
-        later = latest_change(rule, kind, rest, learn(rest, 1), learn)
+        later = latest_change(rule, kind, rest, learn(rest, 1), learn, shuffles)
         if later and later.believed:
             return later._replace(split=found.split + later.split)
     return found
 
 
 def _check(
-    rule: Rule, kind: MetricSpec, history: Batch, adjustment: Adjustment | None, learn: Learn
+    rule: Rule, kind: MetricSpec, history: Batch, adjustment: Adjustment | None, learn: Learn, shuffles: int
 ) -> LikeliestSplit:
     rows = adjustment.features.comparable(history) if adjustment else history.rows
     scanner = _scanner(rule, kind, rows)
@@ -70,11 +70,11 @@ def _check(
             rows, sound = adjustment.replay(Regimes.unchanged(history))
             if len(rows) - sound < _LEAST_CHECKED:
                 return LikeliestSplit(split, None, False)
-            found = _shuffled(_scanner(rule, kind, rows[sound:]), _CLEAR)
+            found = _shuffled(_scanner(rule, kind, rows[sound:]), shuffles, _CLEAR)
             return found._replace(split=sound + found.split)
     elif first_look.value > _WORTH_A_LOOK and thinning_needed(scanner, split) > 1:
         return LikeliestSplit(split, None, False)
-    return _shuffled(scanner, _WORTH_A_LOOK)
+    return _shuffled(scanner, shuffles, _WORTH_A_LOOK)
 
 
 def _within_wandering(rows: Floats, split: int) -> bool:
@@ -106,6 +106,6 @@ def _scanner(rule: Rule, kind: MetricSpec, rows: Floats) -> Scanner:
     return scanner
 
 
-def _shuffled(scanner: Scanner, least: float) -> LikeliestSplit:
-    found = scan_for_change(scanner, _SHUFFLES, give_up_at=4)
-    return LikeliestSplit(found.index, found.p_value, found.p_value < 1 / _SHUFFLES and found.value > least)
+def _shuffled(scanner: Scanner, shuffles: int, least: float) -> LikeliestSplit:
+    found = scan_for_change(scanner, shuffles, give_up_at=4)
+    return LikeliestSplit(found.index, found.p_value, found.p_value < 1 / shuffles and found.value > least)

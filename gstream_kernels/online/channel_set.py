@@ -29,6 +29,8 @@ from gstream_kernels.seasons.model import SeasonalModel
 from gstream_kernels.serialization import State
 from gstream_kernels.thresholds.table import Table
 
+_LONG_PERIOD = 200
+"""The graph replays six turns of its own cycles whenever it learns. Longer ones are removed before it."""
 _DOUBT_OF_STAND_INS = 0.5
 """They share the sampling error of the values that they are drawn from, so the graph crosses more often."""
 
@@ -87,12 +89,16 @@ class ChannelSet:
         if rule.graded and rule.kind.follows_differences:
             self._seasons = self._new_seasons()
             self.past.keep = max(self.past.keep, recent.span + recent.step)
-            # The graph's own model of cycles knows the noise of counts, and serves a stated period at once.
-            recent.shares_adjusted = not self._baselines or (
-                clocked and not (counts or rule.periods or rule.kind.transform)
-            )
+            # The graph's own model of cycles knows the noise of counts, and serves a short period at once.
+            seasonal = max(rule.periods) > _LONG_PERIOD * rule.thin if rule.periods else clocked
+            recent.shares_adjusted = not self._baselines or (seasonal and not (counts or rule.kind.transform))
         for baseline in self._baselines:
             baseline.clocked, baseline.counts = clocked and not recent.shares_adjusted, counts
+        self._leave_periods_to_seasons()
+
+    def _leave_periods_to_seasons(self) -> None:
+        for baseline in self._baselines:
+            baseline.stated = () if self._recent.shares_adjusted else self._rule.periods
 
     def _new_seasons(self) -> SeasonalModel:
         rule = self._rule
@@ -367,6 +373,7 @@ class ChannelSet:
             graded = state["graded"]
             self._pager.restore(graded["pager"])
             self._recent.restore(graded["recent"])
+            self._leave_periods_to_seasons()
             self._clocked = graded["clocked"]
             if graded["seasons"]:
                 self._seasons = self._new_seasons()
