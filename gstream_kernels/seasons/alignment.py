@@ -9,6 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gstream_kernels.arrays import Flags, Floats, Ints
+from gstream_kernels.compiler.jit import hot_kernel
+from gstream_kernels.compiler.simd import LANES, doubles, maximum, minimum, total, where
+from gstream_kernels.compiler.spans import inside, span
 from gstream_kernels.seasons.robust import TINY, agreed, around, filled, mean, median
 
 _NEIGHBOURS = 5
@@ -62,25 +65,48 @@ def align(values: Floats, numbers: Ints, ordinary: Flags, quantum: Floats) -> Al
 
 def fit_lines(values: Floats, shape: Floats) -> tuple[Floats, Floats, Floats]:
     """The level, gain and noise of `values` as a robust line in `shape`, along the last axis."""
-    rest = values - shape
-    known = rest == rest
-    x, y = np.where(known, shape, 0), filled(rest)
-    rest = np.abs(y - filled(median(rest, -1))[..., None])
-    for _ in range(2):
-        count = np.maximum(known.sum(axis=-1, keepdims=True), 1)
-        bend = 2 * (rest * known).sum(axis=-1, keepdims=True) / count + TINY
-        weights = known / np.maximum(rest / bend, 1) ** 3
-        total = weights.sum(axis=-1, keepdims=True) + 1e-300
-        middle, level = ((weights * each).sum(axis=-1, keepdims=True) / total for each in (x, y))
-        leaning = weights * (x - middle)
-        slope = (leaning * y).sum(axis=-1, keepdims=True) / (
-            (leaning * (x - middle)).sum(axis=-1, keepdims=True) + TINY**2
-        )
-        slope = np.where(known.mean(axis=-1, keepdims=True) > 0.3, slope, 0)
-        level = level - slope * middle
-        rest = np.abs(y - level - slope * x)
-    noise = 1.25 * (np.minimum(rest, 2 * bend) * known).sum(axis=-1) / count[..., 0]
-    return np.where(known.any(axis=-1), level[..., 0], np.nan), 1 + slope[..., 0], noise
+    rest, slots = np.subtract(values, shape, order="C"), values.shape[-1]
+    lines = np.array([filled(median(rest, -1))] * 3)
+    shapes = np.ascontiguousarray(shape).reshape(-1, slots)
+    _fit_lines(rest.reshape(-1, slots), shapes, np.empty((3, slots)), lines.reshape(3, -1))
+    return lines[0], lines[1], lines[2]
+
+
+@hot_kernel
+def _fit_lines(rests: Floats, shapes: Floats, work: Floats, lines: Floats) -> None:
+    """Each shape serves as many rows of `rests`. A line starts from the level that `lines` has."""
+    slots, zero = rests.shape[1], doubles(0.0)
+    for i in range(len(rests)):
+        shape, xs, sizes, weights = shapes[i * len(shapes) // len(rests)], work[0], work[1], work[2]
+        level, slope, bend = lines[0, i], 0.0, 0.0
+        for trial in range(3):
+            counts = size = capped = zero
+            for start in range(0, slots, LANES):
+                at = span(start, slots)
+                known = (rests[i, at] == rests[i, at]) & inside(at)
+                gap = where(known, abs(rests[i, at] - level - slope * shape[at]), 0.0)
+                xs[at], sizes[at], weights[at] = where(known, shape[at], 0.0), gap, doubles(known)
+                counts, size, capped = counts + doubles(known), size + gap, capped + minimum(gap, 2 * bend)
+            count = total(counts)
+            lines[0, i], lines[1, i] = level if count else np.nan, 1 + slope
+            lines[2, i] = 1.25 * total(capped) / max(count, 1.0)
+            if trial == 2:
+                break
+            bend, mass, sum_x, sum_y = 2 * total(size) / max(count, 1.0) + TINY, zero, zero, zero
+            for start in range(0, slots, LANES):
+                at = span(start, slots)
+                near = bend / maximum(sizes[at], bend)
+                weight, y = weights[at] * near * near * near, where(weights[at] > 0, rests[i, at], 0.0)
+                weights[at], sizes[at] = weight, y
+                mass, sum_x, sum_y = mass + weight, sum_x + weight * xs[at], sum_y + weight * y
+            middle, level = total(sum_x) / (total(mass) + 1e-300), total(sum_y) / (total(mass) + 1e-300)
+            shared = lever = zero
+            for start in range(0, slots, LANES):
+                at = span(start, slots)
+                leaning = weights[at] * (xs[at] - middle)
+                shared, lever = shared + leaning * sizes[at], lever + leaning * (xs[at] - middle)
+            slope = total(shared) / (total(lever) + TINY**2) if count / slots > 0.3 else 0.0
+            level -= slope * middle
 
 
 def _slopes(levels: Floats, numbers: Ints, error: Floats) -> Floats:
@@ -106,7 +132,7 @@ class Departures:
             blocks = gaps
             if width > 1:
                 parts = gaps[..., : slots // width * width].reshape(features, turns, -1, width)
-                blocks = np.where((parts == parts).any(axis=3), mean(parts, 3), np.nan)
+                blocks = mean(parts, 3, empty=np.nan)
             sizes = 1.6 * median(np.where(ordinary[..., None], np.abs(blocks), np.nan), 1)
             noise = np.maximum(mean(around(sizes, 2), 0), filled(sizes) / 1.5)
             noise = np.maximum(noise, np.maximum(mean(sizes, 1) / 4, floor / np.sqrt(width) + TINY)[:, None])
@@ -127,12 +153,13 @@ class Departures:
             return strength
         for scores, limit, far in self._scales:
             own = np.where(chosen[:, turns, None], scores[:, turns], np.nan)
+            count = np.count_nonzero(own == own, axis=1)
             if by_all:
                 shared = agreed(own, 1)
             else:  # A zero among an even number of turns settles a tie.
-                tie = np.where((own == own).sum(axis=1, keepdims=True) % 2, np.nan, 0.0)
+                tie = np.where(count[:, None] & 1, np.nan, 0.0)
                 shared = median(np.concatenate([own, tie], axis=1), 1)
-            squares = np.where((own == own).sum(axis=1) >= 2, shared, 0) ** 2
+            squares = np.where(count >= 2, shared, 0) ** 2
             strength = np.maximum(
                 strength, np.maximum(squares.mean(axis=1) / limit, squares.max(axis=1) / far**2)
             )

@@ -6,12 +6,15 @@ leaves the whitened stretches correlated.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtr
 
-from gstream_kernels.arrays import Floats
-from gstream_kernels.compiler.jit import hot_kernel, routine
+from gstream_kernels.arrays import Floats, Ints
+from gstream_kernels.compiler.jit import hot_kernel, inline
+from gstream_kernels.compiler.simd import LANES, doubles, square_root, where
+from gstream_kernels.compiler.spans import inside, span, whole
 from gstream_kernels.seasons.ledger import Turns
 
 _FILTERS = ((0.0, 1.0), (0.3, 1.0), (0.6, 1.0), (0.85, 1.0), (1.0, 1.0), (0.9, 0.5), (1.0, 0.25), (0.9, 0.08))
@@ -25,32 +28,33 @@ def chance_of_repeats(turns: Turns, kinds: int) -> tuple[Floats, Floats]:
     """Each feature's log p-value for a cycle of one turn, and for one of `kinds` turns."""
     features, count, slots = turns.means.shape
     short, long = np.zeros(features), np.zeros(features)
-    later = np.arange(count)
+    later, cells = np.arange(count), turns.means.reshape(features, -1).T.copy()
     if count > 1:
-        short = _chance(turns, later[1:], later[:-1])
+        short = _chance(turns, cells, later[1:], later[:-1])
     if count > 2 and slots >= _ENOUGH_SLOTS:  # A fault or a weekend may have spoilt the other turns.
         for back in range(1, min(count, 4)):
-            short = np.minimum(short, _chance(turns, later[-1:], later[-1:] - back) + 4)
+            short = np.minimum(short, _chance(turns, cells, later[-1:], later[-1:] - back) + 4)
     if kinds > 1:
         later, earlier = np.nonzero(turns.numbers[:, None] - turns.numbers == kinds)
         if len(later) >= kinds - 1:
-            long = _chance(turns, later, earlier)
+            long = _chance(turns, cells, later, earlier)
     return short, long
 
 
-def _chance(turns: Turns, later: np.ndarray, earlier: np.ndarray) -> Floats:
+def _chance(turns: Turns, cells: Floats, later: Ints, earlier: Ints) -> Floats:
+    """`cells` are the means, as [turn and slot, feature]."""
     features, _, slots = turns.means.shape
     both = (turns.hits[later] > 0) & (turns.hits[earlier] > 0)
     pairs = int(both.sum())
     if pairs < 6:
         return np.zeros(features)
-    new, old = (np.ascontiguousarray(turns.means[:, each][:, both]) for each in (later, earlier))
+    paired = np.array([(each[:, None] * slots + np.arange(slots))[both] for each in (later, earlier)])
     lag = max(1, int(turns.numbers[later[-1]] - turns.numbers[earlier[-1]])) * slots
     places = (turns.numbers[later, None] * slots + np.arange(slots))[both]
-    found = np.zeros((features, 3))
+    found = np.zeros((3, features))
     floor = turns.quantum**2 * (pairs < _ENOUGH_SLOTS)  # A few small counts agree by chance.
-    _correlate(new, old, (places - places.mean()) / lag, floor, np.empty((2, pairs)), found)
-    correlation, support, worth = found.T
+    _correlate(cells, paired, (places - places.mean()) / lag, floor, np.empty((2, pairs, LANES)), found)
+    correlation, support, worth = found
     freedom = np.maximum(pairs * worth - 2, 1)
     size = correlation * np.sqrt(freedom / np.maximum(1 - correlation**2, 1e-12))
     chance = np.log(np.maximum(stdtr(freedom, -size), 1e-300))
@@ -63,67 +67,75 @@ def _chance(turns: Turns, later: np.ndarray, earlier: np.ndarray) -> Floats:
 
 
 @hot_kernel
-def _correlate(new: Floats, old: Floats, turns: Floats, floor: Floats, work: Floats, found: Floats) -> None:
+def _correlate(
+    cells: Floats, paired: Ints, turns: Floats, floor: Floats, work: Floats, found: Floats
+) -> None:
     """Finds each feature's correlation, how many pairs it rests on, and what a pair is worth."""
-    count = new.shape[1]
-    for feature in range(len(new)):
-        a, b = new[feature], old[feature]
-        drift = 0.0
+    count, every, zero = len(turns), whole(0), doubles(0.0)
+    for start in range(0, len(floor), LANES):
+        at, drift = span(start, len(floor)), zero
         for i in range(count):
-            drift += (a[i] - b[i]) / count
-        least, share, rate = math.inf, 0.0, 1.0
+            gap = cells[paired[0, i], at] - cells[paired[1, i], at]
+            work[0, i, every], drift = gap, drift + gap
+        drift /= count
+        least, share, rate = doubles(math.inf), zero, doubles(1.0)
         for each_share, each_rate in _FILTERS:
-            loss = average = 0.0
+            loss = average = zero
             for i in range(count):
-                gap = a[i] - b[i] - drift
+                gap = work[0, i, every] - drift
                 loss += abs(gap - each_share * average)
                 average += each_rate * (gap - average)
             loss *= 1 + 1.5 * (each_share > 0) / count
-            if loss < least:
-                least, share, rate = loss, each_share, each_rate
-        found[feature, 0] = math.inf
-        for slope in (0.0, drift):  # A ramp repeats itself too, and so does a step less a ramp.
-            _whiten(a, turns, slope, share, rate, 3 * least / count, work[0])
-            _whiten(b, turns, slope, share, rate, 3 * least / count, work[1])
-            start = int(share > 0)
-            correlation, support, worth = _agreement(work[0, start:], work[1, start:], floor[feature])
-            if correlation < found[feature, 0]:
-                found[feature, 0], found[feature, 1], found[feature, 2] = correlation, support, worth
+            better = loss < least
+            least, share = where(better, loss, least), where(better, each_share, share)
+            rate = where(better, each_rate, rate)
+        found[0, at] = doubles(math.inf)
+        for ramp in range(2):  # A ramp repeats itself too, and so does a step less a ramp.
+            for side in range(2):
+                centre = zero
+                for i in range(count):
+                    value = cells[paired[side, i], at] - ramp * turns[i] * drift
+                    work[side, i, every], centre = value, centre + value
+                _whiten(work[side], centre / count, share, rate, 3 * least / count)
+            correlation, support, worth = _agreement(work, share > 0, floor[at])
+            lower = span(start, (correlation < found[0, at]) & inside(at))
+            found[0, lower], found[1, lower], found[2, lower] = correlation, support, worth
 
 
-@routine
-def _whiten(
-    values: Floats, turns: Floats, slope: float, share: float, rate: float, bend: float, out: Floats
-) -> None:
+@inline
+def _whiten(values: Floats, centre: Any, share: Any, rate: Any, bend: Any) -> None:
     """Beyond `bend`, what is left grows as its root."""
-    centre = 0.0
+    every = whole(0)
+    average = values[0, every] - centre
     for i in range(len(values)):
-        centre += (values[i] - slope * turns[i]) / len(values)
-    average = values[0] - slope * turns[0] - centre
-    for i in range(len(values)):
-        value = values[i] - slope * turns[i] - centre
+        value = values[i, every] - centre
         rest = value - share * average
         average += rate * (value - average)
-        out[i] = math.copysign(2 * math.sqrt(abs(rest) * bend) - bend, rest) if abs(rest) > bend > 0 else rest
+        bent = 2 * square_root(abs(rest) * bend) - bend
+        values[i, every] = where((abs(rest) > bend) & (bend > 0), where(rest < 0, -bent, bent), rest)
 
 
-@routine
-def _agreement(a: Floats, b: Floats, floor: float) -> tuple[float, float, float]:
-    count = len(a)
-    mean_a = mean_b = 0.0
-    for i in range(count):
-        mean_a += a[i] / count
-        mean_b += b[i] / count
-    shared = fourth = power = gaps = lagged = last = 0.0
-    for i in range(count):
-        x, y = a[i] - mean_a, b[i] - mean_b
-        shared += x * y
-        fourth += (x * y) ** 2
-        power += (x * x + y * y) / 2
-        gaps += (x - y) ** 2
-        lagged += (x - y) * last
-        last = x - y
-    if power < 1e-12 * count or fourth == 0:
-        return 0.0, 1.0, 1.0
-    left = (lagged / gaps) ** 2 if gaps > 0 and lagged > 0 else 0.0  # Dependence that the filter missed.
-    return shared / (power + floor * count / 2), shared * shared / fourth, (1 - left) / (1 + left)
+@inline
+def _agreement(sides: Floats, filtered: Any, floor: Any) -> tuple[Any, Any, Any]:
+    """The first pair counts only where nothing is `filtered`."""
+    every, zero, one = whole(0), doubles(0.0), doubles(1.0)
+    first = where(filtered, zero, one)
+    count = first + (sides.shape[1] - 1)
+    mean_a, mean_b = first * sides[0, 0, every], first * sides[1, 0, every]
+    for i in range(1, sides.shape[1]):
+        mean_a, mean_b = mean_a + sides[0, i, every], mean_b + sides[1, i, every]
+    mean_a, mean_b = mean_a / count, mean_b / count
+    shared = fourth = power = gaps = lagged = last = zero
+    for i in range(sides.shape[1]):
+        x, y = sides[0, i, every] - mean_a, sides[1, i, every] - mean_b
+        if not i:
+            x, y = first * x, first * y
+        shared, fourth, power = shared + x * y, fourth + (x * y) * (x * y), power + (x * x + y * y) / 2
+        gaps, lagged, last = gaps + (x - y) * (x - y), lagged + (x - y) * last, x - y
+    still = (power < 1e-12 * count) | (fourth == 0)
+    left = where((gaps > 0) & (lagged > 0), lagged / gaps, zero)  # Dependence that the filter missed.
+    return (
+        where(still, zero, shared / (power + floor * count / 2)),
+        where(still, one, shared * shared / fourth),
+        where(still, one, (1 - left * left) / (1 + left * left)),
+    )
