@@ -167,3 +167,18 @@ def test_a_cyclic_feature_that_stays_stuck_pages_once():
         rows[8 * DAY + 14 * seed :, 0] = rows[8 * DAY + 14 * seed, 0]
         counts.append(len(pages(rows, times)))
     assert counts == [1] * 20
+
+
+def test_a_long_period_is_removed_once_for_all_channels():
+    steps = np.arange(2600)[:, None]
+    rows = 8 * np.sin(steps * 2 * np.pi / 250 + np.arange(3)) + np.random.default_rng(0).normal(
+        size=(2600, 3)
+    )
+    rows[2400:] += 3
+    stream = new_stream(period=(250,), arl=1e5)
+    stream.feed(rows[:600])  # Before the cycle is known.
+    restored = stream.copy()
+    for each in stream, restored:
+        each.feed(rows[600:1000])
+        assert [change.change_index for change in each.feed(rows[1000:]) if change.open][0] == 2400
+        assert each.state()["watches"][0]["learner"]["dials"] == []
