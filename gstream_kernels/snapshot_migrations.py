@@ -69,6 +69,12 @@ def _add_gaps_and_operating(part: Part, state: State) -> None:
 def _add_pacing(part: Part, state: State) -> None:
     if part == "watch" and "learner" in state:
         state["pace"] = {}
+    elif part == "stream" and (seasons := state["graded"] and state["graded"]["seasons"]):
+        for cycle in seasons["cycles"]:
+            cycle["waiting"], ledger = [], cycle["ledger"]
+            for name in "open_means", "open_squares", "open_missed":
+                if len(ledger[name]):
+                    ledger[name] = ledger[name][ledger["open_hits"] > 0]
 
 
 SNAPSHOT: Format[Callable[[Part, State], None]] = Format(

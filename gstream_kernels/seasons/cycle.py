@@ -39,6 +39,9 @@ _TURNS_TO_GLANCE, _ROWS_BETWEEN_GLANCES = 4, 1000
 """Meanwhile its features without a cycle are searched, over the latest turns alone."""
 _FEW_ROWS = 1000
 """So young a stream loses little by learning its past again, whenever a feature joins or leaves its cycle."""
+_VALUES_AT_ONCE, _MOST_GROUPS = 80_000, 8
+"""A larger ledger is fitted again in groups of features, one before each row, so that no row takes long."""
+_NO_FEATURES = np.zeros(0, np.int64)
 _STORED = (
     "searches",
     "age",
@@ -50,6 +53,7 @@ _STORED = (
     "long",
     "suspected",
     "pending",
+    "waiting",
     "unknown",
 )
 
@@ -71,6 +75,8 @@ class Cycle:
         self.short = self.long = False  # Whether the cycle of one turn has been found, and that of all kinds.
         self.suspected = False  # Whether the latest search came near to finding one.
         self.pending: Ints | None = None  # The cyclic columns, where they wait for a review.
+        # The groups of columns that have yet to be fitted again. An empty one stands for the verdict on them.
+        self.waiting: list[Ints] = []
         self.unknown: str | None = None
         self.unknown = self._unknown()
 
@@ -85,6 +91,8 @@ class Cycle:
 
     def rows_before_search(self, ticks: Ints) -> int:
         """For a stated cycle, whose ticks only rise."""
+        if self.waiting:
+            return 0
         return int(np.searchsorted(ticks, max(int(self.clock[DUE]) * self.dial.length, NEVER)))
 
     def take(self, rows: Floats, ticks: Ints, searching: bool = True) -> tuple[Floats, Floats | None]:
@@ -94,13 +102,23 @@ class Cycle:
             self.ledger = self.ledger.with_gaps()
         done = 0
         while done < len(rows):
+            if done and self.waiting and not len(self.waiting[0]) and searching:
+                break
             stop = self._make_room(rows, done)
+            stop = done + 1 if self.waiting else stop
             done += self._advance(self.clock, rows[done:stop], ticks[done:stop], out, done)
             if done == stop:
+                if self.waiting and self.pending is None:
+                    self._go_on_fitting()
+                    rows = rows if self.pending is None else rows[:done]
+                continue
+            if self.ledger.is_cramped:
+                self.ledger = self.ledger.with_room()
                 continue
             turn = (int(ticks[done]) - self.dial.origin + int(self.clock[OFFSET])) // self.dial.length
             if self.clock[TURN] < turn < self.clock[DUE]:
-                self._fit(self.ledger, self.profile.columns)
+                if not self._fit_in_groups(self.profile.columns, judged=False):
+                    self._fit(self.ledger, self.profile.columns)
                 self.clock[TURN] = turn
                 self.clock[REFITS] += 1
                 continue
@@ -118,7 +136,7 @@ class Cycle:
 
     def look_back(self) -> None:
         """Search now, with the open turn too, unless a cycle is known or waiting."""
-        if self.pending is None and not self.found and self.clock[TURN] != NEVER:
+        if self.pending is None and not self.found and self.ledger.closed[0]:
             ledger = self.ledger.with_turn_closed(int(self.clock[TURN]))
             if len(columns := self._search(ledger, full=True)):
                 self.pending = columns
@@ -128,10 +146,13 @@ class Cycle:
         clock = self.clock.copy()
         clock[FITTED_TO] = self.clock[TURN] - 1
         if self.pending is not None:
-            ledger = self.ledger
-            if ledger.open_hits.sum() > 1:
-                ledger, clock[FITTED_TO] = ledger.with_turn_closed(int(clock[TURN])), clock[TURN]
-            self._fit(ledger, self.pending)
+            if self.waiting:  # The profile is new already.
+                self.waiting = []
+            elif self.ledger.open_hits.sum() > 1:
+                clock[FITTED_TO] = clock[TURN]
+                self._fit(self.ledger.with_turn_closed(int(clock[TURN])), self.pending)
+            else:
+                self._fit(self.ledger, self.pending)
             self.long = self.found and bool(self.profile.shapes.any())
             self.short = self.found and (self.short or not self.long)
             self.pending, self.unknown = None, self._unknown()
@@ -249,8 +270,11 @@ class Cycle:
     def _decide(self, columns: Ints) -> None:
         """A change that the channels would take for the stream's own waits for a review."""
         if bool(len(columns)) != self.found or len(columns) > 2 * len(self.profile.columns):
-            self.pending = columns
+            self.pending, self.waiting = columns, []
         elif self.found:
+            steady = self.clock[COUNT] >= _FEW_ROWS or np.array_equal(columns, self.profile.columns)
+            if steady and self._fit_in_groups(columns, judged=True):
+                return
             before = self.profile, self.tracks, self.summer
             self._fit(self.ledger, columns)
             old, new = before[0], self.profile
@@ -258,22 +282,45 @@ class Cycle:
             if (new.shapes.any() and not self.long) or (shows and self.clock[COUNT] < _FEW_ROWS):
                 self.pending, (self.profile, self.tracks, self.summer) = columns, before
 
-    def _fit(self, ledger: Ledger, columns: Ints) -> None:
+    def _fit_in_groups(self, columns: Ints, judged: bool) -> bool:
+        """Begins to, if there is much to fit. If it is `judged`, a new kind of turn brings a review."""
+        dial, old = self.dial, self.profile.columns
+        values = len(columns) * dial.slots * len(self.ledger.order) * (1 + (dial.kinds > 1))
+        groups = min(-(-values // _VALUES_AT_ONCE), _MOST_GROUPS, dial.rows // 4, len(columns))
+        if groups < 2 or not len(kept := np.flatnonzero(np.isin(old, columns))):
+            return False
+        self.profile, self.tracks, self.summer = (
+            self.profile.only(kept),
+            self.tracks[kept],
+            no_evidence(len(kept)),
+        )
+        self.waiting = [columns[group::groups].copy() for group in range(groups)] + [columns[:0]] * judged
+        self.clock[MISFITS] = 0
+        return True
+
+    def _go_on_fitting(self) -> None:
+        group, *later = self.waiting
+        if len(group):
+            others = np.flatnonzero(~np.isin(self.profile.columns, group))
+            self._fit(self.ledger, group, others)
+        elif self.profile.shapes.any() and not self.long:
+            self.pending, later = self.profile.columns, self.waiting
+        self.waiting = later
+
+    def _fit(self, ledger: Ledger, columns: Ints, others: Ints = _NO_FEATURES) -> None:
+        """The `others` are features of the present profile that stay as they are."""
         earlier, groups = self.profile, list(ledger.turns(columns))
         fits = [fit_profile(self.dial, turns, columns[places], earlier) for places, turns in groups]
-        columns = np.sort(np.concatenate([columns[:0], *(columns[places] for places, _ in groups)]))
-        tracks = levels.at_home(len(columns))
-        self.clock[MISFITS] = 0
-        if not len(columns):
-            self.profile = Profile.empty(self.dial)
-        else:
-            self.profile, ratios = joined(fits)
-            kept, was = np.intersect1d(columns, earlier.columns, return_indices=True)[1:]
-            old, new = earlier.traits[was], self.profile.traits[kept]
-            moves = (old[:, CENTRE] - new[:, CENTRE]) / new[:, UNIT]
-            tracks[kept] = levels.carried_over(
-                self.tracks[was], moves, old[:, UNIT] / new[:, UNIT], ratios[kept]
-            )
+        if len(others):
+            fits.append((earlier.only(others), np.ones(len(others))))
+        self.clock[MISFITS], self.waiting = 0, []
+        self.profile, ratios = joined(fits) if fits else (Profile.empty(self.dial), np.zeros(0))
+        columns = self.profile.columns
+        kept, was = np.intersect1d(columns, earlier.columns, assume_unique=True, return_indices=True)[1:]
+        old, new, tracks = earlier.traits[was], self.profile.traits[kept], levels.at_home(len(columns))
+        moves = (old[:, CENTRE] - new[:, CENTRE]) / new[:, UNIT]
+        tracks[kept] = levels.carried_over(self.tracks[was], moves, old[:, UNIT] / new[:, UNIT], ratios[kept])
+        tracks[columns.searchsorted(earlier.columns[others])] = self.tracks[others]
         self.tracks, self.summer = tracks, no_evidence(len(columns))
 
     def _unknown(self) -> str | None:
@@ -294,7 +341,7 @@ class Cycle:
         arrays = {"clock": self.clock, "tracks": self.tracks, "summer": self.summer}
         parts = {
             "dial": self.dial._asdict(),
-            "ledger": self.ledger._asdict(),
+            "ledger": self.ledger.state(),
             "profile": self.profile._asdict(),
         }
         plain = {name: getattr(self, name) for name in _STORED} | {"seen": list(self.seen)}
@@ -309,6 +356,6 @@ class Cycle:
         cycle.clock, cycle.tracks, cycle.summer = (
             state[name].copy() for name in ("clock", "tracks", "summer")
         )
-        cycle.ledger = Ledger(**{name: array.copy() for name, array in state["ledger"].items()})
+        cycle.ledger = Ledger.from_state(state["ledger"])
         cycle.profile = Profile(**state["profile"])
         return cycle

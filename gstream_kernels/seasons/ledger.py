@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +10,13 @@ from numpy.typing import NDArray
 from gstream_kernels.arrays import Floats, Ints, Singles
 from gstream_kernels.compiler.jit import hot_kernel, inline
 from gstream_kernels.seasons.dial import Dial
+from gstream_kernels.serialization import State
 
 LAST, QUANTUM, FRACTIONAL = range(3)
 """Rows of `marks`: the latest value, the least move (0 before any), and whether any value was not a count."""
 _LEVELS = 65535
+_OPEN = "open_means", "open_squares", "open_missed"
+_RING = "hits", "means", "scatter", "units", "missed"
 
 
 class Turns(NamedTuple):
@@ -30,7 +33,7 @@ class Turns(NamedTuple):
 
 
 class Ledger(NamedTuple):
-    """The open turn in double precision, and a ring of closed ones in less."""
+    """The open turn in double precision, and a ring of closed ones in less, which grows to its depth."""
 
     open_hits: Floats  # [slot]
     open_means: Floats  # [slot, feature]
@@ -39,7 +42,7 @@ class Ledger(NamedTuple):
     means: Singles  # [turn, slot, feature]
     scatter: NDArray[np.uint16]
     units: Floats  # [turn, 3, feature]: the centre and unit of `means`, and the unit of `scatter`.
-    numbers: Ints  # [turn]
+    numbers: Ints  # [turn], to the full depth.
     closed: Ints  # [1]: how many turns have been written to the ring.
     marks: Floats
     open_missed: Singles  # [slot, feature]: the hits without a value. It has no slots until one is missing.
@@ -52,15 +55,15 @@ class Ledger(NamedTuple):
             np.zeros(slots),
             np.zeros((slots, width)),
             np.zeros((coarse, width)),
-            np.zeros((depth, slots), np.float32),
-            np.zeros((depth, slots, width), np.float32),
-            np.zeros((depth, coarse, width), np.uint16),
-            np.zeros((depth, 3, width)),
+            np.zeros((0, slots), np.float32),
+            np.zeros((0, slots, width), np.float32),
+            np.zeros((0, coarse, width), np.uint16),
+            np.zeros((0, 3, width)),
             np.zeros(depth, np.int64),
             np.zeros(1, np.int64),
             np.zeros((3, width)),
             np.zeros((slots * gaps, width), np.float32),
-            np.zeros((depth, slots * gaps, width), np.float32),
+            np.zeros((0, slots * gaps, width), np.float32),
         )
 
     @property
@@ -82,6 +85,16 @@ class Ledger(NamedTuple):
     def has_gaps(self) -> bool:
         return len(self.open_missed) > 0
 
+    @property
+    def is_cramped(self) -> bool:
+        """Whether the ring must grow before the open turn can close."""
+        return bool(len(self.means) <= self.closed[0] < len(self.numbers) and self.open_hits.any())
+
+    def with_room(self, turns: int = 1) -> "Ledger":
+        """For so many more turns, as far as its depth allows. It shares all else with this one."""
+        size = max(len(self.means), min(len(self.numbers), int(self.closed[0]) + turns))
+        return self._replace(**{name: _grown(getattr(self, name), 0, size) for name in _RING})
+
     def with_gaps(self) -> "Ledger":
         if self.has_gaps:
             return self
@@ -91,14 +104,8 @@ class Ledger(NamedTuple):
 
     def widened(self, width: int) -> "Ledger":
         """New features have been missing so far if any value has, and otherwise zero."""
-        names = "open_means", "open_squares", "means", "scatter", "units", "marks", "open_missed", "missed"
-        arrays = {name: getattr(self, name) for name in names}
-        wider = self._replace(
-            **{
-                name: np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, width - self.width)])
-                for name, array in arrays.items()
-            }
-        )
+        names = *_OPEN, "means", "scatter", "units", "marks", "missed"
+        wider = self._replace(**{name: _grown(getattr(self, name), -1, width) for name in names})
         if self.has_gaps:
             wider.open_missed[:, self.width :] = self.open_hits[:, None]
             wider.missed[:, :, self.width :] = self.hits[:, :, None]
@@ -106,7 +113,7 @@ class Ledger(NamedTuple):
 
     def rebuilt(self, dial: Dial, depth: int) -> "Ledger":
         """The same past, in as many slots or fewer, and to another depth."""
-        new = Ledger.empty(dial, depth, self.width, self.has_gaps)
+        new = Ledger.empty(dial, depth, self.width, self.has_gaps).with_room(len(self.order))
         new.marks[:] = self.marks
         target = np.arange(len(self.open_hits)) * dial.slots // len(self.open_hits)
 
@@ -131,9 +138,23 @@ class Ledger(NamedTuple):
         return new
 
     def with_turn_closed(self, number: int) -> "Ledger":
-        copy = Ledger._make(array.copy() for array in self)
+        copy = Ledger._make(array.copy() for array in self).with_room()
         close_turn(copy, number)
         return copy
+
+    def state(self) -> State:
+        """Of the open turn, only the slots that have been hit."""
+        hit = self.open_hits > 0
+        return self._asdict() | {name: slots[hit] for name in _OPEN if len(slots := getattr(self, name))}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Ledger":
+        arrays, hit = {name: array.copy() for name, array in state.items()}, state["open_hits"] > 0
+        for name, ring in zip(_OPEN, ("means", "scatter", "missed"), strict=True):
+            arrays[name] = np.zeros(state[ring].shape[1:], state[name].dtype)
+            if len(arrays[name]):
+                arrays[name][hit] = state[name]
+        return cls(**arrays)
 
     def turns(self, columns: Ints, latest: int = 0) -> Iterator[tuple[Ints, Turns]]:
         """All of them, or the `latest` few, for each group of these columns that miss the same values.
@@ -175,6 +196,15 @@ class Ledger(NamedTuple):
         return Turns(means, scatter, hits, self.numbers[order], centre, unit, quantum, whole)
 
 
+def _grown(array: NDArray[Any], axis: int, size: int) -> NDArray[Any]:
+    """With zeros added. Those that are never written to may take no memory."""
+    shape = list(array.shape)
+    shape[axis] = size
+    grown = np.zeros(shape, array.dtype)
+    grown[tuple(slice(length) for length in array.shape)] = array
+    return grown
+
+
 def _own_hits(hits: Floats, missed: Singles) -> Floats:
     """[slot, feature], or with one column for all while nothing is missing."""
     return hits[:, None] - missed if len(missed) else hits[:, None]
@@ -205,15 +235,17 @@ def record(ledger: Ledger, row: Floats, slot: int) -> None:
 
 
 @hot_kernel
-def close_turn(ledger: Ledger, number: int) -> None:
-    """Move the open turn to the ring."""
+def close_turn(ledger: Ledger, number: int) -> bool:
+    """Move the open turn to the ring. Returns False if there is no room for it yet."""
     hits, means, squares = ledger.open_hits, ledger.open_means, ledger.open_squares
     first, missed = 0, ledger.open_missed
     while first < len(hits) and hits[first] == 0:
         first += 1
     if first == len(hits):
-        return
+        return True
     place = ledger.closed[0] % len(ledger.numbers)
+    if place >= len(ledger.means):
+        return False
     for feature in range(means.shape[1]):
         centre, unit, widest, is_first = 0.0, 0.0, 0.0, True
         for slot in range(len(hits)):
@@ -241,3 +273,4 @@ def close_turn(ledger: Ledger, number: int) -> None:
         ledger.hits[place, slot], hits[slot] = hits[slot], 0.0
     ledger.numbers[place] = number
     ledger.closed[0] += 1
+    return True

@@ -104,6 +104,8 @@ class SeasonalModel:
     @property
     def rows_before_review(self) -> int:
         """Of those within a turn, which a kernel may take."""
+        if any(cycle.waiting for cycle in self._cycles):
+            return 0
         return self._next_plan - self._count if self._clocked else NEVER
 
     def catch_up(self, rows: int) -> None:
@@ -190,6 +192,10 @@ def warm_up() -> None:
     past = Batch(np.random.default_rng(0).poisson(rows)[:, None].astype(np.float64), ticks, ticks)
     model = SeasonalModel(Rule.from_options(DetectorOptions(window=60)), clocked=False)
     model.review(past)
+    coarse = Cycle(Dial(length=6, slots=3, kinds=1, origin=0, rows=6, coarse=True, clocked=False))
+    coarse.take(past.rows, ticks, searching=False)
+    coarse.look_back()
+    coarse.replay(past.rows, ticks)
 
 
 def _compiled_form(batch: Batch) -> tuple[Floats, np.ndarray]:

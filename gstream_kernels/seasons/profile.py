@@ -41,6 +41,12 @@ class Profile(NamedTuple):
         table, shapes = np.zeros((1, dial.slots, 0, 4), np.float32), np.zeros((dial.kinds, 0), np.int64)
         return cls(none, table, shapes, shapes > 0, np.zeros((0, 8)), none)
 
+    def only(self, features: Ints) -> "Profile":
+        shapes = self.shapes.take(features, 1)
+        table = self.table[: shapes.max(initial=0) + 1].take(features, 2)
+        unsure, traits = self.unsure.take(features, 1), self.traits[features]
+        return Profile(self.columns[features], table, shapes, unsure, traits, self.since[features])
+
     def alters_any_but(self, others: Ints) -> bool:
         """Whether it clearly narrows a feature that is not among these columns, or breaks the ties of one."""
         strong = self.table[0, :, :, SEASONAL].std(axis=0) > self.traits[:, OVERALL] / 2
@@ -65,25 +71,27 @@ def fit_profile(dial: Dial, turns: Turns, columns: Ints, earlier: Profile) -> tu
     )
     shapes: Ints = np.where(own, np.cumsum(own, axis=1), 0)
     of_turn = np.where(members, shapes[:, kinds], -1)
-    scatter = turns.scatter * gains[..., None]
-    fits: list[Shape] = []
+    fits: list[tuple[Ints, Shape]] = []  # Each with the features that have that shape.
+    levels, rough, sizes, weights, exposure = np.zeros((5, count, shapes.max() + 1, dial.slots))
     for shape in range(shapes.max() + 1):
-        chosen = np.flatnonzero((of_turn == shape).any(axis=0))
-        part = np.where((of_turn[:, chosen] == shape)[..., None], values[:, chosen], np.nan)
-        usual = fits[0].levels if fits else None
-        fits.append(fit_shape(dial, part, scatter[:, chosen], turns.hits[chosen], usual, quantum, error))
+        has = of_turn == shape
+        some, chosen = np.flatnonzero(has.any(axis=1) | (shape == 0)), np.flatnonzero(has.any(axis=0))
+        cells = some[:, None], chosen
+        part = values[cells]
+        part[~has[cells]] = np.nan
+        scatter, usual = turns.scatter[cells] * gains[cells][..., None], levels[some, 0] if shape else None
+        fit = fit_shape(dial, part, scatter, turns.hits[chosen], usual, quantum[some], error[some])
+        fits.append((some, fit))
+        levels[:, shape], rough[:, shape] = levels[:, 0], quantum[:, None] / fit.rows**0.5 + TINY
+        levels[some, shape], rough[some, shape], sizes[some, shape] = fit.levels, fit.noise, fit.sizes
+        weights[some, shape], exposure[some, shape] = fit.weights, fit.exposure
 
-    levels, sizes, weights, exposure = (
-        np.stack([getattr(fit, name) for fit in fits], axis=1)
-        for name in ("levels", "sizes", "weights", "exposure")
-    )
     zero = -turns.centre / turns.unit
-    rough = np.stack([fit.noise for fit in fits], axis=1)
     calm = median(around(levels, 2), 0) if dial.slots >= 48 else levels
     # A slot's own noise must not pick its spread.
     calm = np.where(np.abs(calm - levels) > 3 * rough, levels, calm)
     each_size, each_weight, each_level = (each.reshape(count, -1) for each in (sizes, weights, calm))
-    spreads = fit_spreads(each_size, each_weight, each_level, zero, fits[0].worth)
+    spreads = fit_spreads(each_size, each_weight, each_level, zero, fits[0][1].worth)
     spreads = np.sqrt(np.pi / 2) * spreads.reshape(levels.shape)
 
     family = _family(turns, (levels - zero[:, None, None]), sizes, weights)
@@ -98,19 +106,11 @@ def fit_profile(dial: Dial, turns: Turns, columns: Ints, earlier: Profile) -> tu
         dispersed = (family[counted] == DISPERSED)[:, None, None]
         spreads[counted] = np.maximum(np.sqrt(rates) / unit, spreads[counted] * dispersed) + TINY
 
-    slack = np.stack(
-        [
-            slack_of(
-                dial,
-                fit,
-                edges_of(dial, levels[:, shape], spreads[:, shape] + quantum[:, None] / 2),
-                spreads[:, shape] + quantum[:, None],
-                extent,
-            )
-            for shape, fit in enumerate(fits)
-        ],
-        axis=1,
-    )
+    slack = np.zeros(levels.shape) + extent[:, None, None]
+    for shape, (some, fit) in enumerate(fits):
+        spread, step = spreads[some, shape], quantum[some, None]
+        edges = edges_of(dial, levels[some, shape], spread + step / 2)
+        slack[some, shape] = slack_of(dial, fit, edges, spread + step, extent[some])
     seen = exposure[:, 0] > 0
     centre, ratios = mean(np.where(seen, levels[:, 0], np.nan), 1), np.ones(count)
     if len(kept) and earlier.table.shape[1] == dial.slots:

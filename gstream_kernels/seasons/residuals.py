@@ -71,7 +71,8 @@ def advance(
 ) -> int:
     """Takes rows until one begins a turn before which the profile is due to be fitted. Returns how many.
 
-    Only the cyclic columns of `adjusted` and `removed` are written.
+    It also stops at a turn that the ledger has no room for. Only the cyclic columns of `adjusted` and
+    `removed` are written.
     """
     replaying = clock[FITTED_TO] != NEVER
     for i in range(len(rows)):
@@ -79,7 +80,9 @@ def advance(
         turn = (tick + clock[OFFSET]) // dial.length
         # A clock that is set back a little, as in autumn, does not open the turn before again.
         if not replaying and turn != clock[TURN] and turn != clock[TURN] - 1:
-            _end_turn(clock, ledger, tracks)
+            if not close_turn(ledger, clock[TURN]):
+                return i
+            _end_turn(clock, tracks)
             patience = 2 << min(max(clock[REFITS] - 2, 0), 3)  # Some streams never fit well.
             if turn >= clock[DUE] or turn < clock[TURN] or clock[MISFITS] >= patience:
                 return i
@@ -101,8 +104,7 @@ def advance(
 
 
 @routine
-def _end_turn(clock: Ints, ledger: Ledger, tracks: Floats) -> None:
-    close_turn(ledger, clock[TURN])
+def _end_turn(clock: Ints, tracks: Floats) -> None:
     rows, misfit = clock[TURN_ROWS], False
     if rows >= 12:
         for track in tracks:

@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
+from gstream_kernels.observations.ring_buffer import Batch
+from gstream_kernels.parameters.detector_options import DetectorOptions
+from gstream_kernels.parameters.stopping_rule import Rule
+from gstream_kernels.seasons.model import SeasonalModel
 from gstream_kernels.serialization import pack
 from tests.kernels.seasons.streams import DAY, HOUR, MINUTE, busy, clock, days_of, noise, run
 
@@ -217,3 +221,30 @@ def test_extreme_units(scale):
 def test_memory_is_bounded(form, most):
     ticks = clock(50)
     assert len(pack(run(hosts(form, ticks, width=100), ticks).model.state())) < most
+
+
+def test_a_young_stream_stores_only_the_slots_that_it_has_seen():
+    ticks = clock(0.2, MINUTE)
+    assert len(pack(run(hosts("none", ticks, width=10), ticks).model.state())) < 15_000
+
+
+@pytest.mark.slow
+def test_a_wide_stream_is_fitted_in_groups_whatever_its_batches():
+    ticks = clock(24, 30 * MINUTE)
+    rows = hosts("weekdays", ticks, width=110)
+    whole = run(rows, ticks)
+    assert whole.model.descriptions == ("daily cycle removed", "weekly cycle removed")
+    assert_white(whole.rows[21 * 48 :])
+    random = np.random.default_rng(0)
+    other = run(rows, ticks, lambda: int(random.integers(1, 5)), True)
+    assert other.rows.tobytes() == whole.rows.tobytes()
+    assert [count for count, _ in other.reviews] == [count for count, _ in whole.reviews]
+
+    model, groups = SeasonalModel(Rule.from_options(DetectorOptions()), clocked=True), 0
+    for row in range(len(rows)):
+        model.take(Batch(rows, ticks, ticks).cut(row, row + 1))
+        if model.wants_review:
+            model.review(Batch(rows, ticks, ticks).cut(max(0, row - 399), row + 1))
+        groups = max(groups, *(len(cycle.waiting) for cycle in model.cycles), 0)
+        assert (model.rows_before_review == 0) == any(cycle.waiting for cycle in model.cycles)
+    assert groups > 1
