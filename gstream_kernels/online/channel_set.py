@@ -12,6 +12,7 @@ from gstream_kernels.changes.temperament import Temperament
 from gstream_kernels.changes.trace import PEAK, THRESHOLD, stride_after
 from gstream_kernels.channels.channel import Layout
 from gstream_kernels.channels.completion import REVIEW, Completion
+from gstream_kernels.channels.feature.feature_channel import FeatureChannel
 from gstream_kernels.channels.knn_channel import KnnChannel
 from gstream_kernels.channels.recent import Recent
 from gstream_kernels.channels.registry import CHANNELS
@@ -251,14 +252,21 @@ class ChannelSet:
             self._page()
         recent.keep_up()
         if self._pager and (self.past.count == history or (restated and self.past.count > history)):
-            past = restated.rows if restated else recent.stretch(recent.adjusted.first, history).adjusted
-            temperament = Temperament.of(completed(past))._replace(cyclic=recent.has_cycle)
+            temperament = self._temperament()._replace(cyclic=recent.has_cycle)
             # Novelty pages for a stream that wanders, but needs more observations than a slow one ever has.
             slow = self._clocked and not self._rule.periods and np.median(np.diff(raw.ticks)) >= DAY / 2
             self._pager.learn(temperament._replace(wandering=0.0) if slow else temperament, self.past.count)
             if slow:
                 self._pager.forget_sooner()
             self._aim_graph(self._pager)
+
+    def _temperament(self) -> Temperament:
+        """Of the past that the channels have just learnt from."""
+        for tracker in self._trackers:
+            if isinstance(tracker.channel, FeatureChannel) and tracker.channel.temperament:
+                return tracker.channel.temperament
+        ring = self._recent.adjusted
+        return Temperament.of(completed(ring.between(ring.first, ring.count).rows))
 
     def _page(self) -> None:
         sightings = [sighting for tracker in self._trackers for sighting in tracker.sightings]

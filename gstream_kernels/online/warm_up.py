@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from gstream_kernels.adjustments.dither import add_dither, steps_of
+from gstream_kernels.adjustments.scaling import learn_weights
 from gstream_kernels.arrays import Floats
 from gstream_kernels.changes import course, ending, scores
 from gstream_kernels.changes.comparison import Comparison
@@ -12,12 +14,14 @@ from gstream_kernels.channels.recent import Recent
 from gstream_kernels.observations.departures import Departures
 from gstream_kernels.observations.gaps import scattered
 from gstream_kernels.observations.ring_buffer import Batch
+from gstream_kernels.offline.permutation import scan_for_change
 from gstream_kernels.online.fault import Fault
 from gstream_kernels.online.stream import Stream
 from gstream_kernels.parameters.detector_options import DetectorOptions
 from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.seasons import model as seasons
 from gstream_kernels.thresholds.simulation import summarise
+from gstream_kernels.thresholds.table import index_of
 
 
 def warm_up_for(rule: Rule) -> None:
@@ -48,7 +52,11 @@ def warm_up() -> None:
     Stream(graph).feed(counts)
     channel = KnnChannel(graph, "M", None, Recent(graph))
     list(channel.advance(Batch(counts[:60], steps[:60], steps[:60])))
-    summarise(channel.scanner)
+    index_of(summarise(channel.scanner), graph.scales)
+    scan_for_change(channel.scanner, shuffles=1)
+    learn_weights(waves)
+    steps_of(counts)
+    add_dither(waves.copy(), steps, np.ones(4), 0)
 
     others = replace(graph, arl=100, periods=(), channels=("feature", "novelty"), graded=True)
     for rows in counts, waves:  # They are held in single and in double precision.

@@ -35,11 +35,12 @@ class FeatureChannel(Follower):
         super().__init__(rule, recent)
         self._cusums: Cusums | None = None
         self._oldest = 0
+        self.temperament: Temperament | None = None  # Of what it has just learnt from. It is not stored.
 
     def _learn(self) -> None:
         ring, old, stop = self._recent.adjusted, self._cusums, self.count
         self.count = self._oldest = max(ring.first, stop - _MOST_LEARNT)
-        temperament = Temperament.of(completed(ring.between(self.count, stop).rows))
+        self.temperament = temperament = Temperament.of(completed(ring.between(self.count, stop).rows))
         doubt = doubt_of_cycles(self._rule.arl) if self._recent.has_cycle else 1.0
         self._cusums = Cusums.empty(ring.width, DOUBT if temperament.doubts_features else doubt)
         values = np.empty(stop - self.count)

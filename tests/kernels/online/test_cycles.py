@@ -180,5 +180,5 @@ def test_a_long_period_is_removed_once_for_all_channels():
     restored = stream.copy()
     for each in stream, restored:
         each.feed(rows[600:1000])
-        assert [change.change_index for change in each.feed(rows[1000:]) if change.open][0] == 2400
+        assert next(change.change_index for change in each.feed(rows[1000:])) == 2400
         assert each.state()["watches"][0]["learner"]["dials"] == []
