@@ -11,7 +11,7 @@ from gstream_kernels.changes.temperament import DOUBT
 from gstream_kernels.channels.feature import dependence as serial
 from gstream_kernels.channels.feature.dependence import OF_LEVEL, OF_SPREAD
 from gstream_kernels.channels.feature.normal_scores import score_row
-from gstream_kernels.channels.feature.ranks import ROWS, rank_row, rank_rows
+from gstream_kernels.channels.feature.ranks import MOST_ROWS, PRESENT, ROWS, rank_row, rank_rows
 from gstream_kernels.compiler.jit import inline, kernel, routine
 from gstream_kernels.compiler.simd import (
     LANES,
@@ -104,18 +104,18 @@ def _advance(
     positions: tuple[int, int, int],
     threshold: float,
     values: Floats,
-    tallies: SmallInts,
-    scores: Singles,
+    scratch: tuple[SmallInts, Singles, Singles],
 ) -> int:
     sums, dependence, starts, offset = cusums
-    start, oldest, reference = positions
+    (start, oldest, reference), (tallies, column, scores) = positions, scratch
+    together = len(values) - len(values) % ROWS if reference >= ROWS else 0
     for i in range(len(values)):
-        position = start + i
-        if i >= len(values) - len(values) % ROWS or reference < ROWS:
-            rank_row(ring, position, max(oldest, position - reference), starts, tallies[i % ROWS])
-        elif i % ROWS == 0:
-            rank_rows(ring, position, oldest, reference, starts, tallies)
-        row, tally = ring[position % len(ring)], tallies[i % ROWS]
+        position, tally = start + i, tallies[i % MOST_ROWS if i < together else 0]
+        if i >= together:
+            rank_row(ring, position, max(oldest, position - reference), starts, tally)
+        elif i % MOST_ROWS == 0:
+            rank_rows(ring, (position, oldest, reference), starts, tallies[: together - i], column)
+        row = ring[position % len(ring)]
         for j in range(0, len(starts), LANES):
             at = span(j, len(starts))
             has_value = inside(at) & (abs(row[at]) < np.inf)
@@ -214,6 +214,17 @@ def restart(held: tuple[Any, ...], feature: int, change: int, recurring: bool, l
 
 
 @kernel
+def _scratch(width: int, count: int, reference: int) -> tuple[SmallInts, Singles, Singles]:
+    """Tallies, a column and scores."""
+    padded, rows = (width + LANES - 1) // LANES * LANES, max(1, min(count, MOST_ROWS))
+    tallies = np.empty((rows, padded), np.int32)
+    for j in range(0, padded, LANES):
+        tallies[0, whole(j)] = reference * PRESENT
+    column = np.empty((reference + rows if count >= ROWS else 0, LANES), np.float32)
+    return tallies, column, np.empty((_HAS_VALUE + 1, padded), np.float32)
+
+
+@kernel
 def advance_singles(
     held: tuple[Any, ...],
     ring: Any,
@@ -227,9 +238,11 @@ def advance_singles(
     `positions` are that of the first, the oldest that may be read, and how many each is ranked among, at most
     1023. A value is the logarithm of a run length.
     """
-    cusums, width = Cusums(held[0], held[1], held[2], held[3]), len(held[2])
-    tallies, scores = np.empty((ROWS, width + LANES), np.int32), np.empty((3, width + LANES), np.float32)
-    return _advance(cusums, ring, repeated, positions, limit, values, tallies, scores)
+    cusums, scratch = (
+        Cusums(held[0], held[1], held[2], held[3]),
+        _scratch(len(held[2]), len(values), positions[2]),
+    )
+    return _advance(cusums, ring, repeated, positions, limit, values, scratch)
 
 
 @kernel
@@ -242,6 +255,8 @@ def advance_doubles(
     values: Any,
 ) -> int:
     """A cached kernel has one signature, hence two of them."""
-    cusums, width = Cusums(held[0], held[1], held[2], held[3]), len(held[2])
-    tallies, scores = np.empty((ROWS, width + LANES), np.int32), np.empty((3, width + LANES), np.float32)
-    return _advance(cusums, ring, repeated, positions, limit, values, tallies, scores)
+    cusums, scratch = (
+        Cusums(held[0], held[1], held[2], held[3]),
+        _scratch(len(held[2]), len(values), positions[2]),
+    )
+    return _advance(cusums, ring, repeated, positions, limit, values, scratch)

@@ -10,6 +10,7 @@ from gstream_kernels.changes.temperament import DOUBT, Temperament, doubt_of_cyc
 from gstream_kernels.channels.channel import LOOK, QUIET, ChangePoint
 from gstream_kernels.channels.feature import cusums
 from gstream_kernels.channels.feature.cusums import FIRST_SPREAD, STUCK, Cusums
+from gstream_kernels.channels.feature.normal_scores import MOST_RANKED
 from gstream_kernels.channels.follower import Follower, Found
 from gstream_kernels.channels.recent import Recent
 from gstream_kernels.observations.gaps import repeats
@@ -18,7 +19,6 @@ from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.serialization import State
 from gstream_kernels.thresholds.table import Table
 
-_MOST_RANKED = 200
 _MOST_LEARNT = 4000
 _RECURRING = 2
 """A feature that changes again within this many spans is restless, rather than faulty."""
@@ -62,7 +62,7 @@ class FeatureChannel(Follower):
 
     @property
     def _ranked(self) -> int:
-        return min(self._span, _MOST_RANKED) * self._recent.reach // self._recent.span
+        return min(self._span, MOST_RANKED) * self._recent.reach // self._recent.span
 
     def lend(self) -> tuple[Any, ...]:
         assert self._cusums is not None
@@ -105,7 +105,7 @@ class FeatureChannel(Follower):
     def _is_in_its_history(self, feature: int) -> bool:
         """One that joined late is learnt first, as the others were."""
         births = self._recent.births
-        return self._recent.has_gaps and self.count - births[feature] < min(self._rule.history, _MOST_RANKED)
+        return self._recent.has_gaps and self.count - births[feature] < min(self._rule.history, MOST_RANKED)
 
     def _onset(self, feature: int, aspect: str, start: int) -> ChangePoint:
         assert self._cusums is not None

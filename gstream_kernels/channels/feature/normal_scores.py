@@ -9,7 +9,7 @@ from statistics import NormalDist
 import numpy as np
 
 from gstream_kernels.arrays import Singles, SmallInts
-from gstream_kernels.channels.feature.ranks import BELOW, PRESENT
+from gstream_kernels.channels.feature.ranks import BELOW, PRESENT, are_untied
 from gstream_kernels.compiler.jit import inline, routine
 from gstream_kernels.compiler.simd import LANES, chosen, lowest_bit
 from gstream_kernels.compiler.spans import inside, span
@@ -39,7 +39,7 @@ def score_row(tallies: SmallInts, width: int, scores: Singles) -> None:
     """Fill in each feature's score and, in the second row, the mean of its square."""
     for first in range(0, width, LANES):
         at = span(first, width)
-        is_usual = tallies[at] & ~(PRESENT - BELOW) == MOST_RANKED * PRESENT
+        is_usual = are_untied(tallies[at], MOST_RANKED)
         usual, others = chosen(is_usual), chosen(inside(at) & ~is_usual)
         while usual:
             j = np.uintp(first + lowest_bit(usual))

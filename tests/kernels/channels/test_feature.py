@@ -57,25 +57,36 @@ def awkward(count, width, dtype):
 @numba.njit
 def tallied(ring, position, oldest, reference, starts):
     """Rows from `position` on: together, and one by one."""
-    tallies = np.zeros((2, ROWS, len(starts) + 16), np.int32)
-    rank_rows(ring, position, oldest, reference, starts, tallies[0])
-    for row in range(ROWS):
+    tallies = np.zeros((2, 2 * ROWS, len(starts) + 16), np.int32)
+    tallies[0] = reference * PRESENT  # As if ties were unlikely.
+    rank_rows(
+        ring,
+        (position, oldest, reference),
+        starts,
+        tallies[0],
+        np.empty((reference + 2 * ROWS, 16), np.float32),
+    )
+    for row in range(2 * ROWS):
         rank_row(ring, position + row, max(oldest, position + row - reference), starts, tallies[1, row])
     return tallies[:, :, : len(starts)]
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("width", [1, 16, 37])
-def test_ranks_are_plain_counts_wherever_the_ring_turns(width, dtype):
-    rows, random, reference, oldest = awkward(150, width, dtype), np.random.default_rng(0), 40, 3
-    for position in range(oldest, len(rows) - ROWS):
-        held, ring = np.arange(position + ROWS)[-47:], np.zeros((47, width), dtype)
-        ring[held % 47] = rows[held]
+@pytest.mark.parametrize("share", [0.0, 0.002, 1.0])
+def test_ranks_are_plain_counts_wherever_the_ring_turns(width, share, dtype):
+    random, reference, oldest = np.random.default_rng(0), 40, 3
+    plain = random.normal(size=(150, width)).astype(dtype)
+    rows = np.where(random.random(plain.shape) < share, awkward(150, width, dtype), plain)
+    rows[[60, 70, 80], 0] = 1, 1 + 1e-12, np.nan
+    for position in range(oldest, len(rows) - 2 * ROWS):
+        held, ring = np.arange(position + 2 * ROWS)[-51:], np.zeros((51, width), dtype)
+        ring[held % 51] = rows[held]
         starts = np.where(
             random.random(width) < position % 3 / 2, position - random.integers(60, size=width), -(2**40)
         )
         found = tallied(ring, position, oldest, reference, starts)
-        for row, at in enumerate(range(position, position + ROWS)):
+        for row, at in enumerate(range(position, position + 2 * ROWS)):
             first = np.maximum(starts, max(oldest, at - reference))
             others, own = np.where(np.arange(at)[:, None] >= first, rows[:at], np.nan), rows[at]
             expected = ((others == own) + BELOW * (others < own) + PRESENT * ~np.isnan(others)).sum(axis=0)
