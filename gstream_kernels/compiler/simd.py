@@ -267,12 +267,16 @@ def _reduction(for_floats: str, for_integers: str) -> Callable[..., Any]:
     @typed
     def reduce(_: Any, a: Any) -> Typed:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            name, rest = for_floats if a.is_float else for_integers, args[0]
-            if name != "fadd":
-                return _call(builder, f"vector.reduce.{name}", rest.type.element, [rest])
+            rest = args[0]
+            if not a.is_float:
+                return _call(builder, f"vector.reduce.{for_integers}", rest.type.element, [rest])
             while half := rest.type.count // 2:  # In an order of our own, which is the same everywhere.
                 low, high = (_shuffle(builder, rest, rest, list(range(at, at + half))) for at in (0, half))
-                rest = builder.fadd(low, high)
+                rest = (
+                    _call(builder, for_floats, low.type, [low, high])
+                    if for_floats
+                    else builder.fadd(low, high)
+                )
             return builder.extract_element(rest, _INDEX(0))
 
         return a.element(a), emit
@@ -283,9 +287,9 @@ def _reduction(for_floats: str, for_integers: str) -> Callable[..., Any]:
 # Where either is NaN, these two give the second.
 minimum = _choice("<")
 maximum = _choice(">")
-least = _reduction("fmin", "umin")
-greatest = _reduction("fmax", "umax")
-total = _reduction("fadd", "add")
+least = _reduction("minnum", "umin")
+greatest = _reduction("maxnum", "umax")
+total = _reduction("", "add")
 
 
 @typed

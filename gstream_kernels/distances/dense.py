@@ -12,6 +12,7 @@ import numpy as np
 
 from gstream_kernels.arrays import Floats, Singles, aligned_zeros
 from gstream_kernels.compiler.jit import hot_kernel, inline, routine
+from gstream_kernels.compiler.processor import has_many_registers
 from gstream_kernels.compiler.simd import LANES, doubles, maximum, minimum, multiply_add, singles, splat
 from gstream_kernels.compiler.spans import span, whole
 from gstream_kernels.distances.matrix import BLOCK, capacity_for
@@ -139,17 +140,20 @@ def _measure(tiles: Singles, start: int, out: Singles, term: int) -> None:
     """Several sums at once hide the time that an addition takes."""
     count, last = len(out), len(tiles) - 1
     for tile in range((last + 1) * (count == BLOCK)):  # A block's rows share each load of a tile.
-        a = b = c = d = e = f = g = h = splat(np.float32(0))
-        for feature in range(tiles.shape[1]):
-            others = tiles[tile, feature, whole(0)]
-            own = tiles[np.uintp(start >> 4), feature, np.uintp(start & 15) :]
-            a, b = _with_term(a, others - own[0], term), _with_term(b, others - own[1], term)
-            c, d = _with_term(c, others - own[2], term), _with_term(d, others - own[3], term)
-            e, f = _with_term(e, others - own[4], term), _with_term(f, others - own[5], term)
-            g, h = _with_term(g, others - own[6], term), _with_term(h, others - own[7], term)
-        at = whole(tile * LANES)
-        out[0, at], out[1, at], out[2, at], out[3, at] = a, b, c, d
-        out[4, at], out[5, at], out[6, at], out[7, at] = e, f, g, h
+        for row in range(0, BLOCK, 8 if has_many_registers() else 4):
+            a = b = c = d = e = f = g = h = splat(np.float32(0))
+            for feature in range(tiles.shape[1]):
+                others = tiles[tile, feature, whole(0)]
+                own = tiles[np.uintp(start >> 4), feature, np.uintp((start & 15) + row) :]
+                a, b = _with_term(a, others - own[0], term), _with_term(b, others - own[1], term)
+                c, d = _with_term(c, others - own[2], term), _with_term(d, others - own[3], term)
+                if has_many_registers():
+                    e, f = _with_term(e, others - own[4], term), _with_term(f, others - own[5], term)
+                    g, h = _with_term(g, others - own[6], term), _with_term(h, others - own[7], term)
+            at = whole(tile * LANES)
+            out[row, at], out[row + 1, at], out[row + 2, at], out[row + 3, at] = a, b, c, d
+            if has_many_registers():
+                out[4, at], out[5, at], out[6, at], out[7, at] = e, f, g, h
     for row in range(count % BLOCK):
         home, lane = np.uintp((start + row) >> 4), np.uintp((start + row) & 15)
         for tile in range(0, last + 1, 4):

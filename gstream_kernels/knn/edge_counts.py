@@ -12,6 +12,7 @@ from gstream_kernels.arrays import Floats
 from gstream_kernels.compiler.jit import hot_kernel, inline, routine
 from gstream_kernels.compiler.simd import (
     LANES,
+    doubles,
     greatest,
     integers,
     load,
@@ -23,7 +24,7 @@ from gstream_kernels.compiler.simd import (
     total,
     where,
 )
-from gstream_kernels.compiler.spans import inside, span
+from gstream_kernels.compiler.spans import inside, span, whole
 from gstream_kernels.knn.graph import MUTUAL, SIZE, Graph, K, parts_of
 
 # Rows of a profile, which has one column for each x. The first four are in the order of rule.STATISTICS.
@@ -53,10 +54,11 @@ def prepare_profile(profile: Floats, size: int) -> None:
 def _graph_factors(graph: Graph) -> tuple[float, float]:
     """The roots of the graph's factors in the variances of W and of D."""
     k, size = graph.totals[K], graph.totals[SIZE]
-    squares = 0
+    sums = doubles(0)
     for at in range(0, len(graph.in_degree), LANES):
-        degrees = load(graph.in_degree, at)
-        squares += total(degrees * degrees)
+        degrees = doubles(graph.in_degree[whole(at)])
+        sums += degrees * degrees
+    squares = total(sums)  # Whole numbers, so it is exact.
     p, q = 2 * graph.totals[MUTUAL] / size, squares / size
     of_w = k + p - q / (size - 2) - k * k * (size - 3) / ((size - 1) * (size - 2))
     return math.sqrt(of_w) if of_w > 1e-9 else 0.0, math.sqrt((squares - k * k * size) / size)

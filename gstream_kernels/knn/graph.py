@@ -131,11 +131,17 @@ def slide(window: Window, graph: Graph, newest: int, scratch: SmallInts) -> None
     _set_boundary(window, graph, newest, slot, tied)
     count = _exchange(window, graph, oldest, newest, moves)
     graph.absent[newest] = 0
-    graph.totals[FIRST] = first = oldest + 1 if oldest + 1 < capacity else 0
+    graph.totals[FIRST] = oldest + 1 if oldest + 1 < capacity else 0
 
-    next_untied(window.distances, graph.absent, graph.radius, moves[:count], found)
-    mutual = 0
-    for i in range(count):
+    _move_boundaries(window, graph, moves[:count], found)
+
+
+@inline
+def _move_boundaries(window: Window, graph: Graph, moves: SmallInts, found: SmallInts) -> None:
+    """Each by one rank, with the edge that this adds or takes away."""
+    next_untied(window.distances, graph.absent, graph.radius, moves, found)
+    first, mutual = graph.totals[FIRST], 0
+    for i in range(len(moves)):
         node, gain, slot, tied = moves[i] & SLOT_MASK, moves[i] >> SLOT_BITS, found[i], False
         radius, key = graph.radius[np.uintp(node)], graph.key[np.uintp(node)]
         if slot < 0 or graph.tied[np.uintp(node)]:
@@ -147,9 +153,8 @@ def slide(window: Window, graph: Graph, newest: int, scratch: SmallInts) -> None
         target = key & SLOT_MASK
         mutual += gain * _reaches(graph, target, radius, key ^ target | node)
         graph.in_degree[np.uintp(target)] += gain
-        graph.backward[np.uintp(node if np.uintp(node - first) > np.uintp(target - first) else target)] += (
-            gain
-        )
+        newer = node if np.uintp(node - first) > np.uintp(target - first) else target
+        graph.backward[np.uintp(newer)] += gain
     graph.totals[MUTUAL] += mutual
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from gstream_kernels.arrays import SmallInts
 from gstream_kernels.compiler.jit import inline, routine
+from gstream_kernels.compiler.processor import has_many_registers
 from gstream_kernels.compiler.simd import (
     LANES,
     chosen,
@@ -88,7 +89,7 @@ def next_untied(
     low_bits, last = 0, len(moves) - 1
     while (low_bits + 1) * LANES < len(absent):
         low_bits = 2 * low_bits + 1
-    for i in range(0, len(moves), 4):  # Four at once keep the processor busy.
+    for i in range(0, len(moves), 4 if has_many_registers() else 1):  # Else `b`, `c` and `d` are dropped.
         a, b = _begun(moves[i], radii), _begun(moves[np.uintp(min(i + 1, last))], radii)
         c, d = (
             _begun(moves[np.uintp(min(i + 2, last))], radii),
@@ -106,8 +107,10 @@ def next_untied(
                 _continued(d, distances, at, gaps, turn, low_bits),
             )
             turn += 1
-        found[i], found[i + 1] = _ended(a, low_bits), _ended(b, low_bits)
-        found[i + 2], found[i + 3] = _ended(c, low_bits), _ended(d, low_bits)
+        found[i] = _ended(a, low_bits)
+        if has_many_registers():
+            found[i + 1], found[i + 2] = _ended(b, low_bits), _ended(c, low_bits)
+            found[i + 3] = _ended(d, low_bits)
 
 
 @routine
