@@ -22,17 +22,17 @@ _USUAL_COUNT = 256
 
 def feature_evidence(values: Floats, of_spread: bool) -> Floats:
     """The log-likelihood ratio of a change before each value, from their ranks."""
-    return rank_evidence(values[None].copy(), 0, len(values))[int(of_spread), 0, :]
+    return rank_evidence(values[None].copy(), 0, len(values), of_spread)[int(of_spread), 0, :]
 
 
-def rank_evidence(features: Floats, first: int, stop: int) -> Floats:
+def rank_evidence(features: Floats, first: int, stop: int, with_spread: bool = True) -> Floats:
     """The same for each row of `features`, which are overwritten, at the splits from `first` to `stop`.
 
     By aspect (level, then spread), feature and split.
     """
     evidence = np.zeros((2, len(features), stop - first))
     quantiles = _quantiles(max(_USUAL_COUNT, features.shape[1]))
-    _rank_evidence(features, features.argsort(axis=1), quantiles, first, evidence)
+    _rank_evidence(features, features.argsort(axis=1), quantiles, first, with_spread, evidence)
     return evidence
 
 
@@ -57,7 +57,9 @@ def _quantiles(most: int) -> Floats:
 
 
 @hot_kernel
-def _rank_evidence(features: Floats, orders: Ints, quantiles: Floats, first: int, evidence: Floats) -> None:
+def _rank_evidence(
+    features: Floats, orders: Ints, quantiles: Floats, first: int, with_spread: bool, evidence: Floats
+) -> None:
     for feature in range(len(features)):
         values, order = features[feature], orders[feature]
         count = len(values)
@@ -86,13 +88,13 @@ def _rank_evidence(features: Floats, orders: Ints, quantiles: Floats, first: int
                 continue
             # A change within a gap is placed at the first value that shows it.
             of_level = of_spread = 0.0 if score == score else -_IN_A_GAP
-            if (
-                0 < later < count
-            ):  # Each side has one more value of the usual size, so that none has no spread.
-                split, size = count - later, squares / variance
-                old, new = (count - size + 1) / (split + 1), (size + 1) / (later + 1)
-                of_spread -= ((split + 1) * math.log(old) + (later + 1) * math.log(new)) / 2
+            if split := count - later if later else 0:
                 of_level += sums * sums * count / (2 * variance * split * later)
+            if split and with_spread:
+                # Each side has one more value of the usual size, so that none has no spread.
+                old = (count - squares / variance + 1) / (split + 1)
+                new = (squares / variance + 1) / (later + 1)
+                of_spread -= ((split + 1) * math.log(old) + (later + 1) * math.log(new)) / 2
             evidence[0, feature, i - first], evidence[1, feature, i - first] = of_level, of_spread
 
 

@@ -161,21 +161,21 @@ class Follower(ABC):
 
     def _locate(self, lead: int, aspect: str | None, earliest: int, low: int, high: int) -> ChangePoint:
         """The best position from `low` to `high`, by the rows from `earliest` on."""
-        start, rows, evidence = self._evidence(lead, aspect, earliest)
+        start, evidence = self._evidence(lead, aspect, earliest)
+        rows = self._recent.adjusted.rows(start, self.count)
         within = slice(
             min(high, max(low, start + 1, self.count - self._span * 4 // 5)) - start, high + 1 - start
         )
         split, strength = onset.best_split(rows, evidence, within, only_plausible=bool(aspect))
         return ChangePoint(start + split, strength)
 
-    def _evidence(self, lead: int, aspect: str | None, earliest: int) -> tuple[int, Floats, Floats]:
-        """The first row that may be read, the rows from there, and what one feature says for each split."""
+    def _evidence(self, lead: int, aspect: str | None, earliest: int) -> tuple[int, Floats]:
+        """The first row that may be read, and what one feature says for each split from there."""
         start = min(max(earliest, self.count - self._span, 0), self.count - 2)
-        rows = self._recent.adjusted.rows(start, self.count)
-        evidence = (
-            onset.feature_evidence(rows[:, lead], aspect == "spread") if aspect else np.zeros(len(rows))
-        )
-        return start, rows, evidence
+        if not aspect:
+            return start, np.zeros(self.count - start)
+        values = self._recent.adjusted.column(lead, start, self.count)
+        return start, onset.feature_evidence(values, aspect == "spread")
 
     def begin_regime(self, position: int) -> None:
         self._followed, self._found, self._back_at = self._found, None, None

@@ -103,6 +103,9 @@ class RingBuffer:
     def rows(self, start: int, stop: int) -> Floats:
         return _part(self._ring.rows, start, stop, np.float64)
 
+    def column(self, column: int, start: int, stop: int) -> Floats:
+        return _part(self._ring.rows[:, column], start, stop, np.float64)
+
     def times(self, start: int, stop: int) -> Ints:
         return _part(self._ring.times, start, stop, np.int64)
 

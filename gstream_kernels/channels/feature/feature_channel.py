@@ -114,7 +114,7 @@ class FeatureChannel(Follower):
             seen = np.flatnonzero(~np.isnan(self._recent.raw.between(first, self.count).rows[:, feature]))
             run = self._cusums.run(feature)
             return ChangePoint(first + int(seen[-min(run, len(seen))]), 0.0)
-        first, _, evidence = self._evidence(feature, aspect, start)
+        first, evidence = self._evidence(feature, aspect, start)
         if (
             first < self.regime < self.count
             and evidence[self.regime - first] > evidence.max() - 1.5 * onset.PLAUSIBLE
