@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gstream_kernels.adjustments.summaries import LEAST, MEAN, MOST, SPREAD, select, summary_of
+from gstream_kernels.adjustments.summaries import LEAST, MEAN, MOST, SPREAD, VARIANCE, select, summary_of
 from gstream_kernels.arrays import Floats
 from gstream_kernels.compiler.columns import COLUMNS, read, write
 from gstream_kernels.compiler.jit import hot_kernel
@@ -27,7 +27,8 @@ def look_like_counts(rows: Floats) -> bool:
     """Whole numbers that vary about as much as counts of their size do. They share a unit: one event."""
     if not are_whole(rows):
         return False
-    means, variances = rows.mean(axis=0), rows.var(axis=0)
+    summary = summary_of(rows)
+    means, variances = summary[MEAN], summary[VARIANCE]
     busy = means >= 20
     return bool(np.all(variances <= 25 * (means + 1)) and np.all(variances[busy] >= means[busy] / 25))
 
