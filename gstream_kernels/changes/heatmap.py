@@ -18,6 +18,7 @@ from gstream_kernels.compiler.simd import (
     maximum,
     minimum,
     rounded,
+    singles,
     square_root,
     total,
     where,
@@ -46,11 +47,11 @@ def of_distances(distances: Singles, oldest: int, size: int, squared: bool) -> H
 
 
 def of_rows(rows: Floats) -> Heatmap:
-    """By the root mean square distance between runs."""
+    """By the root mean square distance between runs. The rows must be in standard units."""
     edges = run_edges(len(rows))
     runs, padded = len(edges) - 1, -(-rows.shape[1] // LANES) * LANES
     squares = np.empty((runs, runs))
-    _mean_squares(rows, edges, np.empty((runs, padded)), np.empty(runs), squares)
+    _mean_squares(rows, edges, np.empty((runs, padded), np.float32), np.empty(runs), squares)
     return _shaded(squares, len(rows), squared=True)
 
 
@@ -120,21 +121,23 @@ def _mean_distances(
 
 
 @hot_kernel
-def _mean_squares(rows: Floats, edges: Ints, centres: Floats, energies: Floats, squares: Floats) -> None:
-    """From each run's mean, and its mean square."""
+def _mean_squares(rows: Floats, edges: Ints, centres: Singles, variances: Floats, squares: Floats) -> None:
+    """From each run's mean and variance. Means are held in single precision, to fit the nearest cache."""
     width = rows.shape[1]
     for run in range(len(squares)):
-        length, energy = edges[run + 1] - edges[run], doubles(0)
+        length, scatter = edges[run + 1] - edges[run], doubles(0)
         for j in range(0, width, LANES):
             at, sums = span(j, width), doubles(0)
             for i in range(edges[run], edges[run + 1]):
-                sums, energy = sums + rows[i, at], energy + rows[i, at] * rows[i, at]
-            centres[run, whole(j)] = sums * (1 / length)
-        energies[run] = total(energy) / length
-        for other in range(run + 1):
-            products = doubles(0)
+                sums += rows[i, at]
+            centres[run, whole(j)] = mean = sums * (1 / length)
+            for i in range(edges[run], edges[run + 1]):
+                scatter += (rows[i, at] - mean) * (rows[i, at] - mean)
+        variances[run] = total(scatter) / length
+        for other in range(run):
+            apart = singles(0)
             for j in range(0, width, LANES):
-                products += centres[run, whole(j)] * centres[other, whole(j)]
-            square = max(0.0, energies[run] + energies[other] - 2 * total(products))
-            squares[run, other] = squares[other, run] = square
-        squares[run, run] *= length / (length - 1) if length > 1 else np.nan
+                gaps = centres[run, whole(j)] - centres[other, whole(j)]
+                apart += gaps * gaps
+            squares[run, other] = squares[other, run] = variances[run] + variances[other] + total(apart)
+        squares[run, run] = 2 * variances[run] * length / (length - 1) if length > 1 else np.nan
