@@ -10,8 +10,8 @@ from gstream_kernels.adjustments.scaling import look_like_counts
 from gstream_kernels.adjustments.summaries import MEAN, VARIANCE, summary_of
 from gstream_kernels.arrays import Flags, Floats, Ints, Words
 from gstream_kernels.changes import scores
-from gstream_kernels.changes.attribution import MOST_COLUMNS, MOST_DRIVERS, Moves
-from gstream_kernels.changes.change import Driver
+from gstream_kernels.changes.attribution import MOST_COLUMNS, Moves
+from gstream_kernels.changes.change import MOST_DRIVERS, Driver
 from gstream_kernels.changes.comparison import (
     AFTER,
     BEFORE,

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gstream_kernels.arrays import Floats, Words
-from gstream_kernels.changes.change import Driver
+from gstream_kernels.changes.change import MOST_DRIVERS, Driver
+from gstream_kernels.compiler.jit import hot_kernel
+from gstream_kernels.compiler.simd import LANES, doubles
+from gstream_kernels.compiler.spans import span
 
 MAX_SEVERITY = 100.0
 """The severity of a step from one constant value to another."""
-MOST_DRIVERS = 10
 MOST_COLUMNS = 1024
 
 
@@ -26,34 +28,48 @@ NO_MOVES = Moves((), np.empty(0, np.uint64), np.empty(0), np.empty(0))
 
 def moves(raw: Floats, comparable: Floats, split: int, kind: str, ids: Words | None) -> Moves:
     """The features that moved most. `comparable` is `raw` without cycles and on one scale."""
-    old, new = comparable[:split], comparable[split:]
-    old_variance = _variance(old)
-    new_variance = _variance(new) if len(new) > 1 else old_variance
+    earlier, later = split, len(raw) - split
+    (old, new), (old_variance, new_variance) = _moments(comparable, split)
+    new_variance = new_variance if later > 1 else old_variance
     # The floor keeps a rare cell, with next to no variance, from outranking a busy one that really moved.
-    within = (len(old) * old_variance + len(new) * new_variance) / len(raw)
-    floor = 0.25 * within[within > 0].mean() if within.any() else 1e-6
+    within = (earlier * old_variance + later * new_variance) / len(raw)
+    floor = 0.25 * varying.sum() / len(varying) if len(varying := within[within > 0]) else 1e-6
     if kind == "location":
-        scores = np.abs(new.mean(axis=0) - old.mean(axis=0)) / np.sqrt(within + floor)
-        error = math.sqrt(1 / len(old) + 1 / len(new))
+        scores = np.abs(new - old) / np.sqrt(within + floor)
+        error = math.sqrt(1 / earlier + 1 / later)
     else:
         scores = np.abs(np.log((new_variance + floor) / (old_variance + floor))) / 2
-        error = math.sqrt(0.5 / len(old) + 0.5 / len(new))
+        error = math.sqrt(0.5 / earlier + 0.5 / later)
     used = np.flatnonzero(raw.any(axis=0)) if ids is not None else np.arange(raw.shape[1])
-    ranked = used[np.argsort(-scores[used], kind="stable")]
+    ranked = used[(-scores[used]).argsort(kind="stable")]
     names = np.arange(raw.shape[1], dtype=np.uint64) if ids is None else ids
-    top = [
-        column
-        for place, column in enumerate(ranked[:MOST_DRIVERS])
-        if not place or scores[column] > 1.5 * error
-    ]
-    sides = raw[:split], raw[split:]
-    before, after = (side.mean(axis=0) for side in sides)
-    spreads = [np.sqrt(_variance(side[:, top])) for side in sides]
-    figures = np.column_stack([before[top], after[top], *spreads, scores[top]]).tolist()
-    drivers = tuple(Driver(int(names[column]), *row) for column, row in zip(top, figures, strict=True))
-    kept = np.sort(ranked[:MOST_COLUMNS])
-    return Moves(drivers, names[kept], before[kept], after[kept])
+    top = ranked[: max(1, np.count_nonzero(scores[ranked[:MOST_DRIVERS]] > 1.5 * error))]
+    means, variances = _moments(raw, split)
+    figures = np.concatenate([means, np.sqrt(variances), scores[None]]).take(top, axis=1).T.tolist()
+    drivers = tuple([Driver(name, *row) for name, row in zip(names[top].tolist(), figures, strict=True)])
+    kept = used if len(used) <= MOST_COLUMNS else np.sort(ranked[:MOST_COLUMNS])
+    return Moves(drivers, names[kept], means[0][kept], means[1][kept])
 
 
-def _variance(rows: Floats) -> Floats:
-    return np.asarray((rows - rows[0]).var(axis=0, ddof=1 if len(rows) > 1 else 0))
+def _moments(rows: Floats, split: int) -> Floats:
+    """The means and then the variances, by side and feature."""
+    found = np.empty((2, 2, rows.shape[1]))
+    _find_moments(np.ascontiguousarray(rows), split, found)
+    return found
+
+
+@hot_kernel
+def _find_moments(rows: Floats, split: int, found: Floats) -> None:
+    """It rounds as NumPy does. Counts often tie, and rounding then decides the order of drivers."""
+    for j in range(0, rows.shape[1], LANES):
+        at = span(j, rows.shape[1])
+        for side in range(2):
+            start, stop = split * side, len(rows) if side else split
+            sums = moved = squares = doubles(0)
+            for i in range(start, stop):
+                sums, moved = sums + rows[i, at], moved + (rows[i, at] - rows[start, at])
+            moved /= stop - start
+            for i in range(start, stop):
+                gap = rows[i, at] - rows[start, at] - moved
+                squares += gap * gap
+            found[0, side, at], found[1, side, at] = sums / (stop - start), squares / max(1, stop - start - 1)

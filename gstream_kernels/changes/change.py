@@ -18,6 +18,7 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
+MOST_DRIVERS = 10
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 _COMPRESSOR = zstd.ZstdCompressor(level=-1)
 """It has a lock of its own. Making one takes as long as using it."""

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from gstream_kernels.arrays import Floats, Ints
-from gstream_kernels.changes.attribution import MOST_DRIVERS
+from gstream_kernels.changes.change import MOST_DRIVERS
 from gstream_kernels.changes.comparison import (
     AFTER,
     BEFORE,

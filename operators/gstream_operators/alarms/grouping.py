@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from gstream_kernels.changes.attribution import MOST_DRIVERS
+from gstream_kernels.changes.change import MOST_DRIVERS
 from gstream_operators.alarms.alarm import StoredAlarm
 from gstream_operators.alarms.movers import movers
 from gstream_operators.hashing import stable_hash

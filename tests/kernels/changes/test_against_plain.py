@@ -7,6 +7,7 @@ import pytest
 
 from gstream_kernels.changes import course, ending, heatmap, onset
 from gstream_kernels.changes.account import Lead, Stretch, account_of
+from gstream_kernels.changes.attribution import moves
 from gstream_kernels.changes.comparison import Comparison
 from gstream_kernels.changes.contrast import Contrast
 from gstream_kernels.channels.evidence import _standardised
@@ -92,16 +93,16 @@ def test_accounts():
             lead = Lead(column, *(random.random(2) < 0.2).tolist()) if seed % 2 else None
             ids = np.arange(rows.shape[1], dtype=np.uint64) * 7 if sort == "counts" and seed % 4 < 2 else None
             arguments = stretch, split, [None, "location", "spread"][seed % 3], lead, ids
-            found, (kind, moves, comparison) = account_of(*arguments), plain_account.account_of(*arguments)
+            found, (kind, moved, comparison) = account_of(*arguments), plain_account.account_of(*arguments)
             assert found.kind == kind
-            assert len(found.moves.drivers) == len(moves.drivers)
+            assert len(found.moves.drivers) == len(moved.drivers)
             # Rounding decides the order of features that have one score.
-            assert_close([each.score for each in found.moves.drivers], [each.score for each in moves.drivers])
-            named = {driver.column: driver for driver in moves.drivers}
+            assert_close([each.score for each in found.moves.drivers], [each.score for each in moved.drivers])
+            named = {driver.column: driver for driver in moved.drivers}
             for driver in found.moves.drivers:
-                if driver.score > moves.drivers[-1].score * 1.000001 or driver.column in named:
+                if driver.score > moved.drivers[-1].score * 1.000001 or driver.column in named:
                     assert_close(driver[1:], named[driver.column][1:])
-            for part, expected in zip(found.moves[1:], moves[1:], strict=True):
+            for part, expected in zip(found.moves[1:], moved[1:], strict=True):
                 assert_close(part, expected)
             assert_same_comparison(found.comparison, comparison)
             np.testing.assert_array_equal(found.comparison.frozen, comparison.frozen)
@@ -116,6 +117,16 @@ def test_of_many_columns_those_that_moved_most_are_kept():
     columns = account_of(*arguments).moves.columns
     assert len(columns) == 1024
     np.testing.assert_array_equal(columns, plain_account.account_of(*arguments)[1].columns)
+
+
+@pytest.mark.parametrize("kind", ["location", "spread"])
+def test_ungraded_moves(kind):
+    for rows, split in cases(30, ["noise", "metrics", "counts"]):
+        rows[:, 3::4] = 0
+        for ids in None, np.arange(rows.shape[1], dtype=np.uint64) * 7:
+            arguments = rows, rows / np.abs(rows).max(), split, kind, ids
+            for part, expected in zip(moves(*arguments), plain_account.moves(*arguments), strict=True):
+                assert_close(part, expected)
 
 
 def test_contrasts():
