@@ -22,11 +22,13 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 
+from gstream_kernels.compiler.linking import LinkOnly
 from gstream_kernels.user_cache import user_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
@@ -41,14 +43,17 @@ def hot_kernel(function: F) -> F:
 
 def routine(function: F) -> F:
     """A compiled function that only kernels call. It allocates nothing."""
-    return cast(F, numba.njit(function, error_model="numpy", _nrt=False, no_cpython_wrapper=True))
+    return _linked(function, forceinline=False)
 
 
 def inline(function: F) -> F:
     """A `routine` so small or so hot that it is copied into its callers."""
-    return cast(
-        F, numba.njit(function, error_model="numpy", _nrt=False, no_cpython_wrapper=True, forceinline=True)
-    )
+    return _linked(function, forceinline=True)
+
+
+def _linked(function: F, **options: bool) -> F:
+    only_linked = {"no_cpython_wrapper": True, "pipeline_class": LinkOnly}
+    return cast(F, numba.njit(function, _nrt=False, **_OPTIONS, **only_linked, **options))
 
 
 def _cached(function: F, **options: bool) -> F:
@@ -57,7 +62,7 @@ def _cached(function: F, **options: bool) -> F:
     users_choice = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder or "")  # Read once, as the function is decorated.
     try:
-        return cast(F, numba.njit(function, error_model="numpy", cache=folder is not None, **options))
+        return cast(F, numba.njit(function, cache=folder is not None, **_OPTIONS, **options))
     finally:
         numba.config.CACHE_DIR = users_choice
 
