@@ -210,9 +210,16 @@ class Baseline:
             unchanged = Regimes.unchanged(batch)
             return Adjustment.learn(unchanged, self._known, None, False, levels) if self._adjusts else None
 
-        history = history.cut(-max(MOST_CHECKED, self._rule.window))
-        shuffles = SHUFFLES if self.past.count <= self._rule.history else _SHUFFLES_ON_RESTATING
-        if not (found := latest_change(self._rule, self.kind, history, adjustment, learn, shuffles)):
+        rule, found = self._rule, None
+        shuffles = SHUFFLES if self.past.count <= rule.history else _SHUFFLES_ON_RESTATING
+        history = history.cut(-max(MOST_CHECKED, rule.window))
+        if self.past.count > rule.history and len(history.times) > rule.window:
+            # Only the last change matters, and a restless stream has one in its latest window.
+            latest = history.cut(-rule.window)
+            found = latest_change(rule, self.kind, latest, learn(latest, 1), learn, shuffles)
+        if found and found.believed:
+            history = latest
+        elif not (found := latest_change(rule, self.kind, history, adjustment, learn, shuffles)):
             return False
         self.history = HistoryCheck(int(history.times[found.split]), found.p_value, found.believed)
         if found.believed:

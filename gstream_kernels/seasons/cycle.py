@@ -75,7 +75,7 @@ class Cycle:
         self.short = self.long = False  # Whether the cycle of one turn has been found, and that of all kinds.
         self.suspected = False  # Whether the latest search came near to finding one.
         self.pending: Ints | None = None  # The cyclic columns, where they wait for a review.
-        # The groups of columns that have yet to be fitted again. An empty one stands for the verdict on them.
+        # The groups of columns that have yet to be fitted again. An empty last one stands for the verdict.
         self.waiting: list[Ints] = []
         self.unknown: str | None = None
         self.unknown = self._unknown()
@@ -279,8 +279,10 @@ class Cycle:
             self._fit(self.ledger, columns)
             old, new = before[0], self.profile
             shows = new.alters_any_but(old.columns) or old.alters_any_but(new.columns)
-            if (new.shapes.any() and not self.long) or (shows and self.clock[COUNT] < _FEW_ROWS):
+            if shows and self.clock[COUNT] < _FEW_ROWS:
                 self.pending, (self.profile, self.tracks, self.summer) = columns, before
+            elif new.shapes.any() and not self.long:  # This row has had its fit, so the next has the review.
+                self.waiting = [_NO_FEATURES, _NO_FEATURES]
 
     def _fit_in_groups(self, columns: Ints, judged: bool) -> bool:
         """Begins to, if there is much to fit. If it is `judged`, a new kind of turn brings a review."""
@@ -294,7 +296,7 @@ class Cycle:
             self.tracks[kept],
             no_evidence(len(kept)),
         )
-        self.waiting = [columns[group::groups].copy() for group in range(groups)] + [columns[:0]] * judged
+        self.waiting = [columns[group::groups].copy() for group in range(groups)] + [_NO_FEATURES] * judged
         self.clock[MISFITS] = 0
         return True
 
@@ -303,7 +305,7 @@ class Cycle:
         if len(group):
             others = np.flatnonzero(~np.isin(self.profile.columns, group))
             self._fit(self.ledger, group, others)
-        elif self.profile.shapes.any() and not self.long:
+        elif not later and self.profile.shapes.any() and not self.long:
             self.pending, later = self.profile.columns, self.waiting
         self.waiting = later
 
