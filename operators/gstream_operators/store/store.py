@@ -25,20 +25,25 @@ class Store:
         self.blobs.check()
         self.backlog = Backlog(database, self.blobs)
         self.streams = Streams(database, self.blobs)
-        self._is_committed = True
+        self._failure: BaseException | None = None
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        self._is_committed = False
-        with self.blobs.transaction():
-            yield
-            self.checkpoint.save(self.database)
-        self._is_committed = True
+        """Once one has failed, so do all: reading and detection each commit before they hear of the other."""
+        if self._failure is not None:
+            raise self._failure
+        try:
+            with self.blobs.transaction():
+                yield
+                self.checkpoint.save(self.database)
+        except BaseException as error:
+            self._failure = error
+            raise
         self.blobs.tidy()
 
     def save(self) -> None:
         """Write the checkpoint alone, unless a failed transaction has left it ahead of the other tables."""
-        if self._is_committed:
+        if self._failure is None and not self.database.in_transaction:
             self.checkpoint.save(self.database)
 
     def release(self) -> None:
