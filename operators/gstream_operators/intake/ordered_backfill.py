@@ -34,6 +34,9 @@ class OrderedBackfill:
     marks: dict[str, int] = field(default_factory=dict)
     """Under a declared order, the time that each file has reached, while it is partly read."""
     stray_days: list[int] = field(default_factory=list)
+    is_counted: bool = False
+    spacing: float | None = None
+    """Whether a census has found all the keys for a budget, and the time between a key's rows."""
     has_started_over: bool = False
 
     @classmethod
@@ -72,5 +75,5 @@ def start_over(store: Store) -> StartOver:
         OrderedBackfill(True, False, False, old.pieces, 0, has_started_over=True).save(database)
         # With its count of pieces, the run keeps its settings and its plan.
         new = Checkpoint(pieces=old.pieces, provisional_until=old.until, writer=old.writer)
-        vars(old).update(vars(new))
+        vars(old).update(vars(new), keeps_ungraded_rule=old.keeps_ungraded_rule)
     return StartOver()

@@ -31,6 +31,9 @@ class Detection:
         """The time between a key's rows in all the input, if that has been counted ahead."""
 
     def place(self) -> None:
+        """Call after each piece. It also raises the error of a round that has failed."""
+        if self._round is not None and self._round.done():
+            self._round.result()
         if self._place and not self.is_busy:
             self._place()
 

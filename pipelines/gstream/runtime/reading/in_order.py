@@ -150,12 +150,9 @@ class InOrder:
 
     async def _settle_budget(self, unread: list[Unread]) -> bool:
         """Whether the thresholds can be set now as they would be after all the reading."""
-        store = self._store
-        if (
-            store.checkpoint.step
-            or store.database.fact("tunings")
-            or not needs_census(self._settings, self._plan)
-        ):
+        store, state = self._store, self._state
+        self._detection.spacing = state.spacing
+        if state.is_counted or store.checkpoint.step or not needs_census(self._settings, self._plan):
             return True
         if not (self._has_feed or store.checkpoint.pieces):
             census = await take_census(
@@ -164,6 +161,7 @@ class InOrder:
             if census and not store.streams.beyond_cap(census.keys, self._settings.run.max_keys):
                 with store.transaction():
                     store.streams.register(census.keys)
+                state.is_counted, state.spacing = True, census.spacing
                 self._detection.spacing = census.spacing
                 return True
         if self._is_declared and not self._has_feed:
@@ -248,6 +246,8 @@ class InOrder:
                 "The later rows show other dates to be stray than the first did.", self._items
             )
         self._strays = verdicts.strays
+        if verdicts.kept and not verdicts.doubtful:
+            self._earliest = max(self._earliest, verdicts.kept.eras[0].first_day * DAY)
         for number, each in list(self._undecided.items()):
             if verdicts.doubtful.touches(each.calendar):
                 continue
@@ -263,28 +263,35 @@ class InOrder:
         return not self._undecided
 
     async def _detect(self, share_read: float) -> bool:
-        """Adopt what is staged and start a round of detection, if it is time for one."""
+        """Adopt what is staged, unless the run may yet be refused. True if it was time for another round."""
         if not self._is_trusted or self._lanes.bound == DUSK or self._tally.bad >= self._tally.used:
             return False
-        if (until := self._first_open_slot(self._latest)) is None or not self._detection.is_due(
-            until, share_read
-        ):
-            return False
-        await self._detection.finish()
-        if not self._detection.is_due(until, share_read) or self._makes_too_many_buckets():
+        if self._makes_too_many_buckets():
             return False
         self._adopt(is_last=False)
+        state, until = self._state, self._first_open_slot()
+        if until is None or not self._detection.is_due(until, share_read):
+            return False
+        await self._detection.finish()
+        if not self._detection.is_due(until, share_read):
+            return False
+        state.reached = until if state.reached is None else max(state.reached, until)
+        with self._store.transaction():
+            state.save(self._store.database)
+        self._detection.start(until)
         return True
 
-    def _first_open_slot(self, latest: int) -> int | None:
+    def _first_open_slot(self) -> int | None:
         """Never later than it would be if all the unread rows turned out to be of no use."""
         if self._plan.clock == "none":
             return self._number
-        time = min(self._lanes.bound, latest)
+        time = min(self._lanes.bound, self._intake.watermark.agreed_for_now(all_read=True))
         return None if time <= DAWN else self._timeline.slot(time - self._intake.watermark.lateness)
 
     def _makes_too_many_buckets(self) -> bool:
         """Then the run is best left as it is, to be refused once all is read."""
+        if self._earliest > self._latest:
+            return False
         last = min(self._latest, self._lanes.bound) if self._lanes.rows is None else self._lanes.last_start
         slots = self._timeline.slot(max(last, self._earliest)) - self._timeline.slot(self._earliest)
         return bool(self._intake.excess_buckets(slots, self._lanes.rows or self._tally.used))
@@ -305,18 +312,13 @@ class InOrder:
             if is_last:
                 self._intake.end_files(all_read=not (self._settings.run.live or self._has_feed))
                 return
-            until = self._first_open_slot(self._intake.watermark.agreed_for_now(all_read=True))
-            known = [slot for slot in (state.reached, checkpoint.until) if slot is not None]
-            is_further = until is not None and all(until > slot for slot in known)
-            state.reached, state.stray_days = until if is_further else state.reached, sorted(self._stray_days)
+            state.stray_days = sorted(self._stray_days)
             state.marks = {
                 lane.unread.after.id: lane.mark
-                for lane in self._lanes.all
-                if self._is_declared and lane.unread.after and DAWN < lane.mark < DUSK
+                for lane in (self._lanes.all if self._is_declared else ())
+                if lane.unread.after and DAWN < lane.mark < DUSK
             }
             state.save(store.database)
-        if until is not None and is_further:
-            self._detection.start(until)
 
     def _can_start_over(self, items: Sequence[Any]) -> bool:
         """Whether all that the run has read is there to be read again."""

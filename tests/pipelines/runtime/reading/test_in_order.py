@@ -2,7 +2,9 @@
 
 import asyncio
 import gzip
+import itertools
 import signal
+import sqlite3
 import struct
 import subprocess
 import time
@@ -17,7 +19,7 @@ from gstream.runtime.reading import detection
 from gstream_kernels.errors import InputError
 from gstream_operators.buckets.declared_order import ADVICE, OUT_OF_ORDER
 from gstream_operators.sources import lanes
-from gstream_operators.store.database import reading
+from gstream_operators.store.database import Database, reading
 from tests.pipelines import helpers
 from tests.pipelines.helpers import BY_DEFAULT, KEYED, KINDS, START, records, stored, summary
 
@@ -206,7 +208,7 @@ def test_stray_dates_are_set_aside_as_in_any_order(ordered, tmp_path):
     frame = records()
     early, late = (frame[:3].with_columns(pl.col("t").dt.offset_by(years)) for years in ("-20y", "60y"))
     folder = files(pl.concat([early, frame[:900], late, frame[900:], late]), tmp_path / "in")
-    spy = check(folder, tmp_path, **KEYED | KINDS["counts"], ordered=ordered)
+    spy = check(folder, tmp_path, **KEYED | KINDS["counts"], ordered=ordered, max_buckets=10_000)
     assert (spy.was_early, spy.started_over, summary(tmp_path / "run").rows.bad) == (True, False, 9)
 
 
@@ -270,6 +272,23 @@ def test_a_run_that_is_cut_short_again_and_again_resumes_to_the_same(form, kind,
             spied(inputs, tmp_path / "run", Spy(kill_at=1), **settings)
         assert 0 < summary(tmp_path / "run").rows.read < len(frame) or form == "lie"
     check(inputs, tmp_path, **settings)
+
+
+@pytest.mark.parametrize("query", ["INSERT INTO steps", "INSERT INTO staged"])
+def test_a_write_that_fails_on_one_side_ends_the_other_too(query, tmp_path, monkeypatch):
+    folder, calls = files(records(), tmp_path / "in", 16), itertools.count()
+
+    def execute(database, text, *parameters):
+        if text.startswith(query) and next(calls) in (3, 7):
+            raise Killed
+        return sqlite3.Connection.execute(database, text, *parameters)
+
+    monkeypatch.setattr(Database, "execute", execute)
+    settings = MEANS | {"arl": None, "false_alarms": "1/30d"}
+    for _ in range(2):
+        with pytest.raises(Killed):
+            spied(folder, tmp_path / "run", **settings)
+    check(folder, tmp_path, **settings)
 
 
 def test_an_earlier_file_that_arrives_before_the_backfill_has_ended_is_used(tmp_path):
