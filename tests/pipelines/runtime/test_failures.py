@@ -136,7 +136,7 @@ def test_a_full_disk_stops_the_run_and_leaves_it_resumable(small_disk, files, ex
 
 def test_so_does_a_write_that_the_system_refuses(files, expected, tmp_path):
     def limit_file_size():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (1_500_000, 1_500_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (800_000, 800_000))
 
     expected("counts")  # Which also leaves the kernels compiled.
     done = command("run", files, *arguments(**COUNTS, out=tmp_path / "run"), preexec_fn=limit_file_size)
