@@ -186,7 +186,8 @@ class Scanner:
 
     def duplicated_share(self) -> float:
         """The share of observations whose neighbours in the finest graph are all copies of them."""
-        return float(np.mean(self._graphs.nodes[0, RADIUS, self._slots()] == 0))
+        absent, radius = self._graphs.nodes[0, 0], self._graphs.nodes[0, RADIUS]
+        return (len(radius) - np.count_nonzero(radius | absent)) / self.size
 
     def _slots(self) -> Ints:
         return np.arange(self.position - self.size, self.position) % len(self._tags)

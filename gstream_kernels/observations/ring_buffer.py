@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from gstream_kernels.arrays import Floats, Ints, Scalar, Singles
+from gstream_kernels.arrays import Flags, Floats, Ints, Scalar, Singles
 from gstream_kernels.observations.narrowing import as_small_counts, fits_single_precision
 from gstream_kernels.serialization import State
 
@@ -102,6 +102,14 @@ class RingBuffer:
 
     def rows(self, start: int, stop: int) -> Floats:
         return _part(self._ring.rows, start, stop, np.float64)
+
+    def repeated(self, start: int, stop: int) -> Flags:
+        """Whether each value equals that in the row before."""
+        ring = self._ring.rows
+        first = (start - 1) % len(ring)
+        end = first + 1 + stop - start
+        rows = ring[first:end] if end <= len(ring) else self.rows(start - 1, stop)
+        return cast(Flags, rows[1:] == rows[:-1])
 
     def column(self, column: int, start: int, stop: int) -> Floats:
         return _part(self._ring.rows[:, column], start, stop, np.float64)

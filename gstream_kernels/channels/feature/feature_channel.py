@@ -74,13 +74,12 @@ class FeatureChannel(Follower):
         positions = self.count, self._oldest, self._ranked
         if recent.has_gaps:
             first = max(self._oldest, self.count - recent.span)
-            raw = recent.raw.between(first, self.count + len(values)).rows
+            raw = recent.raw.rows(first, self.count + len(values))
             repeated = repeats(raw, self.count - first, recent.span)
         elif self._recent.counts:  # A count that stays at zero has fallen; it is not stuck.
             repeated = np.zeros((len(values), ring.shape[1]), bool)
         else:
-            raw = self._recent.raw.between(self.count - 1, self.count + len(values)).rows
-            repeated = raw[1:] == raw[:-1]
+            repeated = recent.raw.repeated(self.count, self.count + len(values))
             repeated[0] &= self.count > self._oldest
         advance = cusums.advance_singles if ring.itemsize == 4 else cusums.advance_doubles
         return advance(tuple(self._cusums), ring, repeated, positions, self.threshold, values)
