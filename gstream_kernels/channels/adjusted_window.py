@@ -24,6 +24,11 @@ def store_for(rows: Floats, size: int, kind: MetricSpec) -> DenseStore | Pairwis
     return PairwiseStore.suited_to(rows, size) if kind.pairwise else DenseStore.suited_to(rows, size, kind)
 
 
+def _scanner_over(store: Store, rule: Rule) -> Scanner:
+    remeasure = store.remeasure if isinstance(store, DenseStore) and store.remeasures_cheaply else None
+    return Scanner(rule.window, rule.scales, rule.xi, remeasure)
+
+
 def prepared(batch: Batch, kind: MetricSpec) -> Batch:
     return batch._replace(rows=kind.prepare(batch.rows)) if kind.transform else batch
 
@@ -49,7 +54,7 @@ class AdjustedWindow:
             sound += past.count - len(rows)
         store = store_for(rows[-min(rule.window, held - regimes.start) :], rule.window, kind)
         rows = rows[-rule.window :]
-        scanner = Scanner(rule.window, rule.scales, rule.xi)
+        scanner = _scanner_over(store, rule)
         scanner.fill(store.append(rows, first), first)
         if (
             not adjustment
@@ -65,6 +70,7 @@ class AdjustedWindow:
         """Store the stream's next rows, and return their distances for the scanner to take in."""
         batch = prepared(batch, self.kind)
         rows = self.adjustment.apply(batch) if self.adjustment else batch.rows
+        self.scanner.prepare()
         return self.store.append(rows, self.scanner.position)
 
     def state(self) -> State:
@@ -88,7 +94,7 @@ class AdjustedWindow:
             distances = store.append(past.between(first, past.count).rows, first)
         else:
             store, distances = DenseStore.from_state(state["store"], first, kind)
-        scanner = Scanner(rule.window, rule.scales, rule.xi)
+        scanner = _scanner_over(store, rule)
         scanner.fill(distances, first, state["tags"])
         return cls(
             kind,

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from gstream_kernels.arrays import Floats, Singles, aligned_zeros
+from gstream_kernels.arrays import Floats, Singles, SmallInts, aligned_zeros
 from gstream_kernels.compiler.jit import hot_kernel, inline, routine
 from gstream_kernels.compiler.processor import has_many_registers
 from gstream_kernels.compiler.simd import LANES, doubles, maximum, minimum, multiply_add, singles, splat
 from gstream_kernels.compiler.spans import span, whole
-from gstream_kernels.distances.matrix import BLOCK, capacity_for
+from gstream_kernels.distances.matrix import ABSENT, BLOCK, capacity_for
 from gstream_kernels.metrics.spec import (
     AS_IS,
     INEQUALITY,
@@ -31,6 +31,8 @@ _LARGEST = 1e15
 """Values are clipped here, after scaling, so that a sum of squares stays finite."""
 _EMPTY_NORM = 1e-12
 """Stands in for the norm of an empty network, which is then the farthest from all but another empty one."""
+_MOST_REMEASURED = 16
+"""Features up to which a window's distances are found about as fast as they are read from memory."""
 NO_SQUARES = np.zeros(0)
 """For the metrics that need no observation's sum of squares."""
 NO_TILES = np.zeros((0, 0, LANES), np.float32)
@@ -64,6 +66,13 @@ class DenseStore:
         if rows.shape[1] > len(self.centre):
             self._widen(rows.shape[1])
         return append_to(self._tiles, self._squares, rows, position, self.centre, self.scale, self._kind)
+
+    @property
+    def remeasures_cheaply(self) -> bool:
+        return len(self.centre) <= _MOST_REMEASURED and self._kind.finish == AS_IS
+
+    def remeasure(self, distances: SmallInts) -> None:
+        remeasure(self._tiles, self._kind.term, distances)
 
     def lend(self) -> tuple[Any, ...]:
         return self._tiles, self._squares, self.centre, self.scale, self._kind.term, self._kind.finish
@@ -215,3 +224,18 @@ def _append(
         if finish != AS_IS:
             _finish_rows(tiles, squares, start, block, finish)
         done += count
+
+
+@hot_kernel
+def remeasure(tiles: Singles, term: int, distances: SmallInts) -> None:
+    """All the distances among the rows of a store whose sums need no finishing, as a `Window` holds them."""
+    out = distances.view(np.float32)
+    for start in range(0, len(out), BLOCK):
+        if term == SQUARE:
+            _measure(tiles, start, out[start : start + BLOCK], SQUARE)
+        elif term == MAGNITUDE:
+            _measure(tiles, start, out[start : start + BLOCK], MAGNITUDE)
+        else:
+            _measure(tiles, start, out[start : start + BLOCK], INEQUALITY)
+    for slot in range(len(out)):
+        distances[slot, slot] = ABSENT

@@ -12,7 +12,7 @@ from gstream_kernels.channels.feature import cusums
 from gstream_kernels.channels.novelty import rarity
 from gstream_kernels.compiler.jit import hot_kernel, inline, routine
 from gstream_kernels.compiler.loans import borrower
-from gstream_kernels.distances.dense import _append
+from gstream_kernels.distances.dense import _append, remeasure
 from gstream_kernels.distances.dense_no_copy import _refill_from_doubles, _refill_from_singles
 from gstream_kernels.distances.packed_triangle import unpack_triangle
 from gstream_kernels.express.layout import (
@@ -145,8 +145,10 @@ def _scan(seat: int, row: Floats, times: Ints, ticks: Ints, space: int) -> None:
     distances = graph.distances
     if not len(distances):
         distances = scratch.distances
-        if not is_held:
+        if not is_held and len(graph.scanner[0]):
             unpack_triangle(graph.scanner[0], distances)
+        elif not is_held:
+            remeasure(tiles, term, distances)
     sliding.advance(graph.scanner, distances, scratch.measured, position, graph.limits, scratch.scanning)
     value = _recorded(loan, graph, scratch.scanning[1][:1], graph.statistic, times)
     crosses = value > graph.threshold and position + 1 >= graph.look_at

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,12 +68,13 @@ def _fitted(scales: tuple[Scale, ...], window: int, size: int) -> Ints:
 
 
 class Scanner:
-    def __init__(self, size: int, scales: tuple[Scale, ...], xi: float) -> None:
+    def __init__(self, size: int, scales: tuple[Scale, ...], xi: float, remeasure: Callable[[SmallInts], None] | None = None) -> None:
+        """With `remeasure`, which fills in a whole matrix, a small window keeps no distances of its own."""
         self.size, self.scales, self.xi = size, scales, xi
         self.position = 0  # Of the next observation.
         self._identity, capacity = object(), capacity_for(size)  # A copy gets an identity of its own.
-        self._blocks = new_blocks(capacity)
-        self._own_distances = None if len(self._blocks) else aligned_zeros((capacity, capacity), np.int32)
+        self._remeasure, self._blocks = remeasure, new_blocks(0 if remeasure else capacity)
+        self._own_distances = None if is_folded(capacity) else aligned_zeros((capacity, capacity), np.int32)
         self._tags, self._flat = np.zeros((2, capacity), np.int32)
         self._graphs = new_graphs(len(scales), capacity)
         splits = np.array([(size - scale.max_lag, size - scale.min_lag) for scale in scales])
@@ -84,9 +86,16 @@ class Scanner:
         if self._own_distances is not None:
             return space, self._own_distances
         if space.holds != (self._identity, self.position):
-            unpack_triangle(self._blocks, space.distances)
+            if self._remeasure:
+                self._remeasure(space.distances)
+            else:
+                unpack_triangle(self._blocks, space.distances)
             space.holds = self._identity, self.position
         return space, space.distances
+
+    def prepare(self) -> None:
+        """Call it before the rows from which the distances are remeasured run ahead of the scanner."""
+        self._open()
 
     @property
     def _window(self) -> Window:

@@ -196,3 +196,17 @@ def test_a_pair_gets_the_same_distance_to_the_bit_however_it_arrives(metric):
         assert (distances(step, padding) == whole).all()
     exact = cdist(rows[80:], rows[80:], "sqeuclidean" if metric == "euclidean" else "cityblock")
     np.testing.assert_allclose(whole / whole.sum(), exact / exact.sum(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "hamming"])
+def test_a_scanner_that_remeasures_gives_the_statistics_of_one_that_keeps_its_distances(metric):
+    rows, scales = np.random.default_rng(0).normal(size=(200, 5)).round(1), (Scale(4, 5, 55),)
+    store, keeping = started(rows, 60, scales, metric)
+    own_store = DenseStore.suited_to(rows[:60], 60, METRICS[metric])
+    remeasuring = Scanner(60, scales, keeping.xi, own_store.remeasure)
+    remeasuring.fill(own_store.append(rows[:60], 0), 0)
+    for start in range(60, 200, 20):  # They share one matrix, so each turn begins from nothing.
+        expected = keeping.advance(store.append(rows[start : start + 20], start), EVERYTHING).copy()
+        remeasuring.prepare()
+        peaks = remeasuring.advance(own_store.append(rows[start : start + 20], start), EVERYTHING)
+        np.testing.assert_array_equal(peaks, expected)
