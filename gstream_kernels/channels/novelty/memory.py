@@ -353,27 +353,28 @@ def is_refreshed_at(age: int) -> bool:
 
 @inline
 def _restated(states: Any, factor: float, offset: float) -> Any:
-    return minimum(_LARGEST, maximum(-_LARGEST, states * factor + offset))  # NaN stays.
+    """Rounded once, since in tied data the last bit decides whether a state still matches. NaN stays."""
+    return minimum(_LARGEST, maximum(-_LARGEST, doubles(states) * factor + offset))
 
 
 @routine
 def refresh(memory: Memory, age: int, scratch: Singles, work: Singles) -> None:
     """Adopt the present means and spreads, and less often the correlations."""
     scales, states, width = memory.scales, memory.states, len(memory.states)
-    factors, offsets = scratch[_WORK, :width], scratch[JOINT]
+    joint, factors = scales[JOINT], scratch[_WORK, :width]
+    for j in range(width):
+        unit = math.sqrt(joint[_VARIANCE, j])
+        factors[j] = factor = in_spreads(joint[UNIT, j], unit, 1e6) if unit else 0.0
+        offset = in_spreads(joint[CENTRE, j] - joint[_MEAN, j], unit, _LARGEST)
+        earlier, later = states[j, whole(0)], states[j, whole(_LATER)]
+        states[j, whole(0)] = _restated(earlier, factor, offset)
+        states[j, whole(_LATER)] = _restated(later, factor, offset)
     for j in range(0, width, LANES):
         at = span(j, width)
-        unit = square_root(scales[JOINT, _VARIANCE, at])
-        factors[at] = where(unit != 0, _standardised(scales[JOINT, UNIT, at], unit, 1e6), 0)
-        offsets[at] = _standardised(scales[JOINT, CENTRE, at] - scales[JOINT, _MEAN, at], unit, _LARGEST)
         for view in range(STATE):
             scales[view, UNIT, at] = square_root(scales[view, _VARIANCE, at])
             if view != JUMP:
                 scales[view, CENTRE, at] = scales[view, _MEAN, at]
-    for j in range(width):
-        earlier, later = states[j, whole(0)], states[j, whole(_LATER)]
-        states[j, whole(0)] = _restated(earlier, factors[j], offsets[j])
-        states[j, whole(_LATER)] = _restated(later, factors[j], offsets[j])
     if not len(memory.products):
         memory.matched[_INFLATION] = 1.0
         return
