@@ -186,10 +186,9 @@ class Coordinator:
         await self._tell(sorted(new, key=lambda named: (named[1].change.time, named[0].key)))
 
     async def _catch_up(self, replies: dict[int, Reply]) -> None:
-        """Once a step's alarms are out: the snapshots that it has made due, and a live run's next reports."""
-        is_live = self._store.checkpoint.mode == "live"
+        """Once a step's alarms are out: the snapshots that it has made due, and the next reports."""
         owing = {shard: 0 for shard, reply in replies.items() if reply.has_snapshots_due}
-        if is_live and (owing or self.has_reports_due):
+        if owing or self.has_reports_due:
             owing |= self._shares_of_reports()
         while owing:
             replies = await self._flush(owing, save=False)
