@@ -93,8 +93,12 @@ class Blobs:
             self._database.execute(f"DELETE FROM {table} WHERE {kind.key} = ?", (key,))
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
-        """One of the database, which commits only once its file is safe."""
+    def transaction(self, *, is_read_soon: bool = True) -> Iterator[None]:
+        """One of the database, which commits only once its file is safe.
+
+        A file that only a restart will read leaves the system's cache. The next then reuses its pages, which
+        is far cheaper than to take new ones.
+        """
         try:
             with self._database.transaction():
                 yield
@@ -102,6 +106,9 @@ class Blobs:
                     with self._writing():
                         os.fsync(self._file.fileno())
                         _sync_folder(self._folder)
+                    if not is_read_soon and hasattr(os, "posix_fadvise"):
+                        with suppress(OSError):
+                            os.posix_fadvise(self._file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         finally:
             if self._file:
                 with suppress(OSError):  # A write that failed has said so.

@@ -33,7 +33,7 @@ class Store:
         if self._failure is not None:
             raise self._failure
         try:
-            with self.blobs.transaction():
+            with self.blobs.transaction(is_read_soon=self.checkpoint.mode != "live"):
                 yield
                 self.checkpoint.save(self.database)
         except BaseException as error:
