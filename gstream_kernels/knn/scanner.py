@@ -68,7 +68,13 @@ def _fitted(scales: tuple[Scale, ...], window: int, size: int) -> Ints:
 
 
 class Scanner:
-    def __init__(self, size: int, scales: tuple[Scale, ...], xi: float, remeasure: Callable[[SmallInts], None] | None = None) -> None:
+    def __init__(
+        self,
+        size: int,
+        scales: tuple[Scale, ...],
+        xi: float,
+        remeasure: Callable[[SmallInts], None] | None = None,
+    ) -> None:
         """With `remeasure`, which fills in a whole matrix, a small window keeps no distances of its own."""
         self.size, self.scales, self.xi = size, scales, xi
         self.position = 0  # Of the next observation.

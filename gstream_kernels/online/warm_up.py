@@ -20,6 +20,7 @@ from gstream_kernels.online.stream import Stream
 from gstream_kernels.parameters.detector_options import DetectorOptions
 from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.seasons import model as seasons
+from gstream_kernels.thresholds import peaks
 from gstream_kernels.thresholds.simulation import summarise
 from gstream_kernels.thresholds.table import index_of
 
@@ -79,6 +80,8 @@ def _warm_up_explanations(waves: Floats) -> None:
     ending.features_came_back(rows, 70, 80, 95)
     scattered(np.where(waves > 0, waves, np.nan))
     Departures.of(waves, waves)
+    peaks.add_peak(record := peaks.new_record(1.0), 1.0, 70, 0)
+    peaks.run_length_of(record, 1.0)
     fault = Fault.starting(None, step, 70, 30)
     fault.explains(step, "location", 90, 30)
     fault.explains_novelty(step, 90)

@@ -1,15 +1,13 @@
 """Each way of passing over a missing value, against the same sum on the values that are there."""
 
 import numpy as np
-
-from gstream_kernels.observations.gaps import repeats
 import pytest
 from numba import njit
 
 from gstream_kernels.changes.comparison import AFTER, BEFORE, SHIFT, WIDENING, Comparison
 from gstream_kernels.channels.feature.normal_scores import score_row
 from gstream_kernels.channels.novelty import correlations
-from gstream_kernels.observations.gaps import carried_forward, stretched
+from gstream_kernels.observations.gaps import carried_forward, repeats, stretched
 from gstream_kernels.observations.stand_ins import completed
 
 
