@@ -65,7 +65,7 @@ class KeyedStream:
         return seat, self.excerpter.block_ends_at(self.detector) - 1
 
     def catch_up(self, spec: BucketSpec) -> None:
-        """Tell attendance of the rows that the fleet gave the detector. They were whole, and raise nothing."""
+        """Tell attendance of the rows that the fleet gave the detector, which all were whole."""
         attendance = self.attendance
         behind = self.detector.observations - attendance.count
         if behind and (attendance.tables or attendance.row is not None):
