@@ -44,7 +44,7 @@ class KnnChannel:
         self.statistic, self._rule, self._recent = statistic, rule, recent
         self.baseline = Baseline(rule, statistic, table)
         self.recorder = TraceRecorder.empty()
-        self._pace = Pace(rule.window)  # An ungraded rule notes no change, and so looks at every crossing.
+        self.pace = Pace(rule.window)  # An ungraded rule notes no change, and so looks at every crossing.
         self._row = STATISTICS.index(statistic)
         self._limits = np.full(len(STATISTICS), np.nan)
         self._limits[self._row] = np.inf
@@ -68,7 +68,7 @@ class KnnChannel:
 
     @property
     def is_hurried(self) -> bool:
-        return self._pace.is_hurried
+        return self.pace.is_hurried
 
     @property
     def scanner(self) -> Scanner:
@@ -98,9 +98,9 @@ class KnnChannel:
             stop, threshold = self.attend_at, baseline.threshold
             if has_looked and self.has_passed and past.count <= self.regime + self._rule.window:
                 stop = past.count + 1  # A change may be placed beyond the longest lag.
-            rests = past.count + 1 < self._pace.look_at
+            rests = past.count + 1 < self.pace.look_at
             if rests:
-                stop = min(stop, self._pace.look_at)
+                stop = min(stop, self.pace.look_at)
             self._limits[self._row] = np.inf if rests else threshold
             peaks = view.scanner.advance(distances[done : done + stop - past.count], self._limits)
             taken = batch if len(peaks) == count else batch.cut(done, done + len(peaks))
@@ -109,13 +109,13 @@ class KnnChannel:
             )
             past.extend(taken)
             done += len(peaks)
-            has_looked = value > threshold and past.count >= self._pace.look_at
+            has_looked = value > threshold and past.count >= self.pace.look_at
             yield from self._pause(has_looked)
 
     def _pause(self, crossed: bool) -> Iterator[bool]:
         yield crossed
         if crossed:
-            self._pace.note_look(self.count)
+            self.pace.note_look(self.count)
 
     @property
     def attend_at(self) -> int:
@@ -135,7 +135,7 @@ class KnnChannel:
             self._limits,
             self._row,
             float(self.threshold),
-            self._pace.look_at,
+            self.pace.look_at,
             tuple(self.recorder),
         )
 
@@ -148,7 +148,7 @@ class KnnChannel:
             self.baseline.learn()
 
     def restate(self, past: Batch) -> None:
-        self._pace = Pace(self._rule.window)
+        self.pace = Pace(self._rule.window)
         self.baseline.restate(self.completion.restated(self.baseline) if self.completion else past.rows)
 
     def run_length(self) -> float | None:
@@ -170,7 +170,7 @@ class KnnChannel:
         return Crossing(found.peak, self._rule.scales[found.graph].k, change)
 
     def reconsider(self, change: int) -> bool:
-        return self._pace.may_relearn(self.count) and self.baseline.reconsider(change)
+        return self.pace.may_relearn(self.count) and self.baseline.reconsider(change)
 
     def locate(self, earliest: int) -> ChangePoint | None:
         found = self.scanner.survey(self._sound_from(earliest), self.statistic)
@@ -179,7 +179,7 @@ class KnnChannel:
     def begin_regime(self, position: int) -> None:
         self.baseline.begin_regime(position)
         if self._rule.graded:
-            self._pace.note_change(self.count)
+            self.pace.note_change(self.count)
 
     def move_regime(self, position: int) -> None:
         self.baseline.move_regime(position)
@@ -218,10 +218,10 @@ class KnnChannel:
         return {
             "learner": self.baseline.state(),
             "recorder": self.recorder._asdict(),
-            "pace": self._pace.state(),
+            "pace": self.pace.state(),
         }
 
     def restore(self, state: State) -> None:
         self.baseline.restore(state["learner"])
         self.recorder = TraceRecorder(**state["recorder"])
-        self._pace = Pace(self._rule.window, **state["pace"])
+        self.pace = Pace(self._rule.window, **state["pace"])

@@ -25,6 +25,8 @@ class Pace:
     """Crossings before this count are passed over."""
     relearnt: int = 0
     """The count at which it was last allowed to learn again."""
+    wanders: bool = False
+    """If not, a crossing can page, and only learning again tells a flapping feature from a new change."""
 
     @property
     def is_hurried(self) -> bool:
@@ -46,7 +48,7 @@ class Pace:
     def may_relearn(self, count: int) -> bool:
         """If so, that is taken to be done."""
         is_soon = count - self.relearnt < _WINDOWS_TO_RELEARN * self.window
-        if is_soon and self.is_hurried and self._is_following(count):
+        if is_soon and self.wanders and self.is_hurried and self._is_following(count):
             return False
         self.relearnt = count
         return True

@@ -64,6 +64,9 @@ class ChannelSet:
         missing = 1 - self._recent.span / self._recent.reach  # Of the usual feature's values.
         for baseline in self._baselines:
             baseline.aim_at(self._aim("graph", pager.temperament) * (1 + _DOUBT_OF_STAND_INS * missing))
+        for tracker in self._trackers:
+            if isinstance(tracker.channel, KnnChannel):
+                tracker.channel.pace.wanders = pager.temperament.wandering > 0
 
     def aim_again(self) -> None:
         """The thresholds that were restored are those of another run length."""

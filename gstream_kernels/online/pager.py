@@ -179,7 +179,12 @@ class Pager:
             if page:
                 self._fault = Fault.starting(self._fault, comparison, position, rule.window)
                 self._owner = change.statistic
+        if known and change.statistic == "novelty" and self._has_just_paged(index):
+            return None  # It has been slower than another channel to see the same change.
         return None if case.raised and not page else _Raised(index, time, surprise, page, remark)
+
+    def _has_just_paged(self, index: int) -> bool:
+        return any(told.page and index - told.at <= _SURE_OF_SIZE * self.rule.thin for told in self._told)
 
     def _is_too_early(self, change: Change) -> bool:
         """A graph's first estimates are rough, so they cannot tell a new change from another channel's."""

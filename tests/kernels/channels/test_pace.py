@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 
 import gstream
 from gstream_kernels.channels.knn_channel import KnnChannel
+from gstream_kernels.channels.pace import Pace
 
 
 def steps(gaps, width=10):
@@ -38,3 +40,12 @@ def test_an_ungraded_rule_looks_at_every_crossing(monkeypatch):
     rows, changes = steps([80] * 10)
     looks, _ = looks_and_alarms(rows, monkeypatch, k=5)
     assert set(range(changes[1], len(rows))) <= set(looks.tolist())
+
+
+@pytest.mark.parametrize(("wanders", "allowed"), [(True, [500, 900]), (False, list(range(500, 1000, 50)))])
+def test_only_a_hurried_stream_that_wanders_learns_again_less_often(wanders, allowed):
+    pace, found = Pace(200, [400, 420, 440], wanders=wanders), []
+    for count in range(500, 1000, 50):
+        found += [count] * pace.may_relearn(count)
+        pace.note_change(count)
+    assert found == allowed

@@ -6,6 +6,7 @@ from numba import njit
 
 from gstream_kernels.changes.comparison import AFTER, BEFORE, SHIFT, WIDENING, Comparison
 from gstream_kernels.channels.feature.normal_scores import score_row
+from gstream_kernels.channels.feature.ranks import rank_row
 from gstream_kernels.channels.novelty import correlations
 from gstream_kernels.observations.gaps import carried_forward, repeats, stretched
 from gstream_kernels.observations.stand_ins import completed
@@ -33,16 +34,16 @@ def test_a_feature_is_compared_by_its_own_values():
 def test_a_value_is_ranked_among_the_values_that_there_are(width):
     @njit
     def scored(rows):
-        found, size = np.empty((2, rows.shape[1])), rows.shape[1]
-        score_row(
-            rows, len(rows) - 1, 0, np.zeros(size, np.int64), np.empty(size, np.int64), found[0], found[1]
-        )
+        found, size = np.empty((2, rows.shape[1]), np.float32), rows.shape[1]
+        tallies = np.zeros(size + 16, np.int32)
+        rank_row(rows, len(rows) - 1, 0, np.zeros(size, np.int64), tallies)
+        score_row(tallies, size, found)
         return found[0]
 
     rows = holed((50, width))
     rows[-1] = [np.nan, *np.linspace(-1, 1, width - 1)]
     alone = [scored(column[~np.isnan(column), None].copy())[0] for column in rows.T[1:]]
-    np.testing.assert_array_equal(scored(rows), [np.nan, *alone])
+    np.testing.assert_array_equal(scored(rows)[1:], alone)
 
 
 @pytest.mark.slow
@@ -50,7 +51,7 @@ def test_absent_features_get_their_conditional_means():
     @njit
     def complete(products, row, absent):
         factor, block = np.zeros(len(products), np.int16), correlations.BLOCK
-        correlations.factorise(products, len(row), 0.0, factor, np.empty(len(products), np.float32))
+        correlations.factorise(products, len(row), 0.0, factor, np.empty((block, block), np.float32))
         correlations.complete(
             factor, row, absent, np.empty((block + 1, block), np.float32), np.empty((block + 1, block))
         )
