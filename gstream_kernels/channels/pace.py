@@ -2,7 +2,7 @@
 
 Such a change keeps the statistic high, so nearly every observation is a crossing. Each look at one builds
 graphs, and may learn the adjustments again. Real telemetry changes every few dozen observations, and those
-changes seldom page. So the more changes a stream has had lately, the fewer looks each gets.
+changes seldom page. So the more changes a stream that wanders has had lately, the fewer looks each gets.
 """
 
 from dataclasses import dataclass, field
@@ -26,11 +26,11 @@ class Pace:
     relearnt: int = 0
     """The count at which it was last allowed to learn again."""
     wanders: bool = False
-    """If not, a crossing can page, and only learning again tells a flapping feature from a new change."""
+    """If not, its crossings page. Only close attention then tells one fault's many changes from new ones."""
 
     @property
     def is_hurried(self) -> bool:
-        return len(self.changes) >= _HURRIED
+        return self.wanders and len(self.changes) >= _HURRIED
 
     def _is_following(self, count: int) -> bool:
         return bool(self.changes) and count - self.changes[-1] < self.window
@@ -42,13 +42,14 @@ class Pace:
     def note_look(self, count: int) -> None:
         """Unless it is hurried, the first looks after a change come at doubling intervals."""
         if self._is_following(count):
-            wait = self.window // _LOOKS_TO_A_WINDOW[self.is_hurried + (len(self.changes) == _MOST_COUNTED)]
-            self.look_at = count + (wait if self.is_hurried else min(wait, count - self.changes[-1]))
+            level = 1 + (len(self.changes) == _MOST_COUNTED) if self.is_hurried else 0
+            wait = self.window // _LOOKS_TO_A_WINDOW[level]
+            self.look_at = count + (wait if level else min(wait, count - self.changes[-1]))
 
     def may_relearn(self, count: int) -> bool:
         """If so, that is taken to be done."""
         is_soon = count - self.relearnt < _WINDOWS_TO_RELEARN * self.window
-        if is_soon and self.wanders and self.is_hurried and self._is_following(count):
+        if is_soon and self.is_hurried and self._is_following(count):
             return False
         self.relearnt = count
         return True
