@@ -12,7 +12,7 @@ from gstream_kernels.serialization import State
 _LATELY = 4  # Windows.
 _HURRIED, _MOST_COUNTED = 3, 8
 """Changes lately, with the latest, from which looks are fewer, and fewest."""
-_LOOKS_TO_A_WINDOW = 50, 16, 6
+_LOOKS_TO_A_WINDOW = 50, 12, 4
 _WINDOWS_TO_RELEARN = 2
 
 

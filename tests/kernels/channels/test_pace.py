@@ -28,7 +28,7 @@ def test_a_restless_stream_gets_few_looks_and_each_change_is_still_placed(monkey
     looks, alarms = looks_and_alarms(rows, monkeypatch, channels=["graph"])
     placed = np.array([alarm.change_index for alarm in alarms])
     assert np.abs(placed[:, None] - changes).min(axis=0).max() <= 2
-    assert np.diff(looks[looks > changes[9]]).min() == 33
+    assert np.diff(looks[looks > changes[9]]).min() == 50
 
 
 def test_a_stream_that_has_settled_gets_full_attention_again(monkeypatch):
