@@ -43,7 +43,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 
 
 def _is_ours(compiling: Any) -> bool:
-    return bool(compiling.data["dispatcher"].py_func.__module__.startswith("gstream"))
+    return str(compiling.data["dispatcher"].py_func.__module__).startswith("gstream")  # It may be None.
 
 
 def announce_compiling() -> None:

@@ -130,7 +130,12 @@ class Scratch(NamedTuple):
 
 
 def new_scratch(window: int, graphs: int, width: int) -> Scratch:
-    capacity, space = capacity_for(window), Workspace(window, graphs)
+    space = Workspace(window, graphs)
+    return _scratch(window, width, space.distances, space.scratch)
+
+
+def _scratch(window: int, width: int, distances: SmallInts, scanning: tuple[Any, ...]) -> Scratch:
+    capacity = capacity_for(window)
     shared = width * NoCopyStore.fits(window, width)
     return Scratch(
         np.zeros(1, np.int64),
@@ -140,8 +145,8 @@ def new_scratch(window: int, graphs: int, width: int) -> Scratch:
         aligned_zeros((1, capacity), np.float32),
         aligned_zeros((capacity // LANES, shared, LANES), np.float32),
         aligned_zeros((LANES, shared), np.float32),
-        space.distances,
-        space.scratch,
+        distances,
+        scanning,
     )
 
 
@@ -170,3 +175,6 @@ def plain(value: Any) -> Any:
 
 
 EMPTY = _empty_loan()
+_NO_SLOTS = np.zeros((0, 0), np.int32)
+EMPTY_SCRATCH = _scratch(6, 0, _NO_SLOTS, (np.zeros((0, 0)), np.zeros((0, 0, 0)), _NO_SLOTS))
+"""A real workspace calls a kernel, which an import must not wait for."""

@@ -12,6 +12,7 @@ from gstream_kernels.compiler.jit import hot_kernel
 from gstream_kernels.compiler.loans import lender, words_in
 from gstream_kernels.express.layout import (
     EMPTY,
+    EMPTY_SCRATCH,
     POSITION,
     READY,
     RECALLED,
@@ -28,9 +29,8 @@ FEW_ROWS = 24
 
 _NO_STAMPS = np.zeros(0, np.int64)
 _LOANS = itertools.count(1)
-_SCRATCH = new_scratch(6, 1, 1)
-_LOAN_WORDS, _SCRATCH_WORDS = words_in(EMPTY), words_in(_SCRATCH)
-_lend_loan, _lend_scratch = lender(EMPTY), lender(_SCRATCH)
+_LOAN_WORDS, _SCRATCH_WORDS = words_in(EMPTY), words_in(EMPTY_SCRATCH)
+_lend_loan, _lend_scratch = lender(EMPTY), lender(EMPTY_SCRATCH)
 
 
 class Seat:

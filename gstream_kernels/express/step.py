@@ -18,6 +18,7 @@ from gstream_kernels.distances.packed_triangle import unpack_triangle
 from gstream_kernels.express.layout import (
     ATTEND_AT,
     EMPTY,
+    EMPTY_SCRATCH,
     FEATURE,
     GRAPH,
     LOAN,
@@ -28,7 +29,6 @@ from gstream_kernels.express.layout import (
     WAITING,
     Loan,
     Ring,
-    new_scratch,
 )
 from gstream_kernels.knn import sliding
 from gstream_kernels.metrics.spec import LARGEST_VALUE
@@ -39,7 +39,7 @@ _LARGEST_IN_A_CYCLE = 1e30
 """Beyond it, what is removed may not fit the single precision in which it is held."""
 
 _borrow_loan = borrower(EMPTY)
-_borrow_scratch = borrower(new_scratch(6, 1, 1))
+_borrow_scratch = borrower(EMPTY_SCRATCH)
 
 
 @hot_kernel

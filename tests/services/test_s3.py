@@ -3,6 +3,7 @@
 import io
 import re
 import time
+from collections import Counter
 
 import polars as pl
 import pytest
@@ -89,15 +90,16 @@ def test_an_outage_is_no_silence(bucket, start):
 def test_a_backfill_goes_on_after_outages_at_any_point(bucket, start, expected):
     for number, suffix in enumerate(["parquet", "csv"] * 3):
         put(bucket, f"{number}.{suffix}", hours(DATA, 25 * number, 25 * number + 25))
-    seen = {}
+    seen, run = Counter(), None
 
     def fails(address):
-        """The first request for anything, which settles the plan, and a later one, which reads the rows."""
-        seen[address] = seen.get(address, 0) + 1
-        return seen[address] in (1, 2, 7, 8)
+        """The first requests for anything, which settle the plan; later ones; and some that read the rows."""
+        is_reading = run is not None and "Reading..." in run.log
+        seen[address, is_reading] += 1
+        return seen[address, is_reading] in ((1, 2) if is_reading else (1, 2, 7, 8))
 
     bucket.fails = fails
-    run = start(f"{bucket.url}/in", *COUNTS, RETRY_SECONDS=0.05).end()
+    (run := start(f"{bucket.url}/in", *COUNTS, RETRY_SECONDS=0.05)).end()
     assert run.log.partition("Reading...")[2].count("Still trying") > 0
     assert run.rows()["read"] == len(DATA)
     assert alarms(run.out, mode=None) == expected

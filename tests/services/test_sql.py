@@ -11,8 +11,8 @@ from tests.harness.watching import wait_for
 from tests.pipelines.helpers import command, records
 from tests.services.runs import RULE, alarms, hours, readiness, undisturbed
 
-DATA = records(rate=12).select("t", "key", "x", "w")
-"""Key k0 changes at hour 60, k1 at 67, k2 at 74 and k3 at 81."""
+DATA = records(rate=12).select("t", "key", (pl.col("x", "w") * 1024).round() / 1024)
+"""Key k0 changes at hour 60, k1 at 67, k2 at 74 and k3 at 81. SQLite can misread longer decimals by a bit."""
 MEANS = [*RULE, "--every=1h", "--lateness=2h"]
 TABLE = "CREATE TABLE readings (t timestamp, key text, x double precision, w double precision)"
 QUERY = "--query=SELECT t, key, x, w FROM readings WHERE key <> 'a,b=c'"

@@ -89,3 +89,19 @@ def test_a_changed_callee_is_noticed_through_any_form_of_import(package, stateme
     assert result(start(package)) == ["2", "0"]
     (package / "callee.py").write_text(CALLEE.format(10))
     assert result(start(package)) == ["11", "0"]
+
+
+@pytest.mark.slow
+def test_compiling_is_announced_and_loading_from_the_cache_is_not(package):
+    program = "from gstream_kernels.compiler import progress as p; p._FIRST_SECONDS = 0\n"
+    program += "p.announce_compiling()\n"
+    command = [sys.executable, "-B", "-c", program + PROGRAM]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(package.parent / "cache")}
+    cold, warm = (
+        subprocess.run(
+            command, cwd=package.parent, env=environment, capture_output=True, text=True, check=True
+        )
+        for _ in range(2)
+    )
+    assert cold.stderr.count("gstream is compiling") == 1
+    assert (warm.stdout.split(), warm.stderr) == (["2", "1"], "")

@@ -66,13 +66,13 @@ def run(tmp_path):
 @pytest.fixture
 def fed(monkeypatch):
     """What the detectors are given: each call's rows, with NaN for what is missing."""
-    calls, detect = [], Shard._detect
+    calls, detect = [], Shard._changes
 
     def spy(self, stream, rows, *rest):
         calls.extend(rows.tolist())
-        detect(self, stream, rows, *rest)
+        return detect(self, stream, rows, *rest)
 
-    monkeypatch.setattr(Shard, "_detect", spy)
+    monkeypatch.setattr(Shard, "_changes", spy)
     return calls
 
 
