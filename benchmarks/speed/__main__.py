@@ -2,7 +2,7 @@
 
 python -m benchmarks.speed [PART ...] [--data FOLDER] [--chart FILE.png]
 
-The parts are real, noise, steps, backfill, live, startup and wide. docs/speed.md says what each measures.
+The parts are real, noise, steps, live, backfill, startup and wide. docs/speed.md says what each measures.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from benchmarks.measuring import markdown
 from benchmarks.speed import backfill, chart, live, noise, real, startup, steps, wide
 from benchmarks.speed.results import Result
 
-PARTS = ("real", "noise", "steps", "backfill", "live", "startup", "wide")
+PARTS = ("real", "noise", "steps", "live", "backfill", "startup", "wide")
 
 
 def results(
