@@ -13,14 +13,13 @@ from gstream_kernels.changes.status import HistoryCheck
 from gstream_kernels.channels.adjusted_window import AdjustedWindow, prepared, store_for
 from gstream_kernels.channels.history_check import MOST_CHECKED, SHUFFLES, latest_change
 from gstream_kernels.metrics.spec import PAIRWISE
-from gstream_kernels.observations.ring_buffer import Batch, RingBuffer
+from gstream_kernels.observations.ring_buffer import NEVER, Batch, RingBuffer
 from gstream_kernels.offline.serial_dependence import thinning_needed
 from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.serialization import State
 from gstream_kernels.thresholds.calibration import Calibration, resampled, threshold_by_simulation
 from gstream_kernels.thresholds.table import Table
 
-_NEVER = 2**62
 _TURNS_KEPT = 6
 _VALUES_KEPT_FOR_CYCLES = 1 << 17
 """A stream keeps up to 1 MB of its past, if that is more than its history, in order to learn its cycles."""
@@ -110,7 +109,7 @@ class Baseline:
             moments.append(self.regime + _ENOUGH_TO_LEARN)
         if self._settled and self._calibration.wants_more:
             moments.append(past.count + rule.window)
-        self.due = min((moment for moment in moments if moment > past.count), default=_NEVER)
+        self.due = min((moment for moment in moments if moment > past.count), default=NEVER)
 
     def reconsider(self, change: int) -> bool:
         """Learn again from all that came before a suspected change. Returns whether the view is a new one.

@@ -17,14 +17,13 @@ from gstream_kernels.changes.comparison import Comparison
 from gstream_kernels.channels.baseline import Baseline
 from gstream_kernels.channels.recent import Recent
 from gstream_kernels.observations.gaps import latest_present
-from gstream_kernels.observations.ring_buffer import Batch
+from gstream_kernels.observations.ring_buffer import NEVER, Batch
 from gstream_kernels.observations.stand_ins import completed, fill
 from gstream_kernels.parameters.stopping_rule import Rule
 from gstream_kernels.serialization import State
 
 REVIEW = 16
 _FEWEST_VALUES = 8
-_NEVER = 2**62
 _STORED = ("hidden", "suspected", "barred_until", "starts", "noted", "changed", "refill_at", "choose_at")
 
 
@@ -36,7 +35,7 @@ class Completion:
         self.barred_until = np.zeros(width, np.int64)
         self.starts = np.zeros(width, np.int64)  # Each feature's latest change. Its donors follow that.
         self.noted = np.zeros(width, np.int64)  # The same, as of the next review.
-        self.changed, self.refill_at = 0, _NEVER
+        self.changed, self.refill_at = 0, NEVER
         self.choose_at = 0
 
     def add_features(self, width: int) -> None:
@@ -143,7 +142,7 @@ class Completion:
             self.starts, self.changed, self.refill_at = self.noted, int(self.noted[moved].min()), count
         is_due = count >= self.refill_at
         if is_due:
-            self.refill_at = 2 * count - self.changed if 2 * (count - self.changed) < window else _NEVER
+            self.refill_at = 2 * count - self.changed if 2 * (count - self.changed) < window else NEVER
             is_due = not self._presence(count)[:, ~hidden].all()
         if is_due or differs.any():
             self._refill(differs | (is_due & (self.starts >= self.changed)), relearn=bool(differs.any()))
